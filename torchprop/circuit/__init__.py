@@ -1,0 +1,1 @@
+"""Circuits, their angles, their gates and their noise."""

@@ -1,0 +1,184 @@
+"""Angles: parameters, inputs and arithmetic expressions of them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from torchprop import _checks
+
+T = TypeVar("T")
+
+BINARY: dict[str, Callable[[Any, Any], Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+}
+UNARY: dict[str, Callable[[float], float]] = {
+    "neg": operator.neg,
+    "abs": abs,
+    **{name: getattr(math, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "exp", "log", "sqrt")},
+}
+
+
+def _binary_method(symbol: str, reflected: bool = False) -> Callable[[Angle, AngleLike], Angle]:
+    def method(self: Angle, other: Any) -> Angle:
+        if not isinstance(other, Angle | numbers.Number) and getattr(other, "ndim", None) != 0:
+            return NotImplemented
+        other = as_angle(other)
+        if symbol == "/" and not reflected and other == 0:
+            raise ZeroDivisionError(f"the angle {self} is divided by zero")
+        return Angle(symbol, (other, self) if reflected else (self, other))
+
+    return method
+
+
+def _unary_method(name: str) -> Callable[[Angle], Angle]:
+    return lambda self: Angle(name, (self,))
+
+
+class Angle:
+    """A symbol from `Circuit.parameter` or `Circuit.input`, or an expression of such symbols.
+
+    It supports `+ - * / **`, `abs`, and the methods sin, cos, tan, asin, acos, atan, exp, log
+    and sqrt, which NumPy's functions of the same meaning also reach.
+    """
+
+    __slots__ = ("name", "operands", "operation")
+
+    def __init__(self, operation: str, operands: tuple[AngleLike, ...] = (), name: str = "") -> None:
+        self.operation = operation  # "symbol", or a key of BINARY or UNARY
+        self.operands = operands
+        self.name = name
+
+    __add__, __radd__ = _binary_method("+"), _binary_method("+", True)
+    __sub__, __rsub__ = _binary_method("-"), _binary_method("-", True)
+    __mul__, __rmul__ = _binary_method("*"), _binary_method("*", True)
+    __truediv__, __rtruediv__ = _binary_method("/"), _binary_method("/", True)
+    __pow__, __rpow__ = _binary_method("**"), _binary_method("**", True)
+    __neg__, __abs__ = _unary_method("neg"), _unary_method("abs")
+    sin, cos, tan = _unary_method("sin"), _unary_method("cos"), _unary_method("tan")
+    asin = arcsin = _unary_method("asin")
+    acos = arccos = _unary_method("acos")
+    atan = arctan = _unary_method("atan")
+    exp, log, sqrt = _unary_method("exp"), _unary_method("log"), _unary_method("sqrt")
+
+    def __pos__(self) -> Angle:
+        return self
+
+    def __float__(self) -> float:
+        raise TypeError(f"the angle {self} has no value yet; use its methods, as in angle.sin(), not math's")
+
+    def __repr__(self) -> str:
+        return to_text(self, str, "{:g}".format)
+
+
+AngleLike = Angle | float
+
+
+def as_angle(value: Any, name: str = "an angle") -> AngleLike:
+    return value if isinstance(value, Angle) else _checks.real(value, name)
+
+
+def apply(operation: str, *operands: AngleLike) -> AngleLike:
+    """Apply an operation, which gives a number when all the operands are numbers."""
+    if any(isinstance(operand, Angle) for operand in operands):
+        return Angle(operation, operands)
+    function: Callable[..., float] = BINARY[operation] if len(operands) == 2 else UNARY[operation]
+    try:
+        return _checks.real(function(*operands), "an angle")
+    except (ArithmeticError, ValueError) as error:
+        raise ValueError(f"{operation} of {operands} is not a finite real angle: {error}") from None
+
+
+def fold(
+    angle: AngleLike,
+    symbol: Callable[[str], T],
+    number: Callable[[float], T],
+    combine: Callable[..., T],
+    memo: dict[Angle, T] | None = None,
+) -> T:
+    """Reduce an expression from its leaves up, without recursion: sums can be thousands deep."""
+    if not isinstance(angle, Angle):
+        return number(angle)
+    done: dict[Angle, T] = {} if memo is None else memo
+    stack = [angle]
+    while stack:
+        node = stack[-1]
+        if node in done:
+            stack.pop()
+        elif node.operation == "symbol":
+            done[node] = symbol(node.name)
+        elif waiting := [part for part in node.operands if isinstance(part, Angle) and part not in done]:
+            stack.extend(reversed(waiting))
+        else:
+            parts = [done[part] if isinstance(part, Angle) else number(part) for part in node.operands]
+            done[node] = combine(node.operation, *parts)
+    return done[angle]
+
+
+def substitute(angle: AngleLike, values: Mapping[str, AngleLike]) -> AngleLike:
+    """Replace every symbol by its entry in `values`."""
+    return fold(angle, values.__getitem__, float, apply)
+
+
+def symbols_in(angle: AngleLike) -> set[str]:
+    names: set[str] = set()
+    fold(angle, names.add, lambda _: None, lambda *_: None)
+    return names
+
+
+def to_text(
+    angle: AngleLike,
+    symbol: Callable[[str], str],
+    number: Callable[[float], str],
+    spelling: Mapping[str, str] | None = None,
+) -> str:
+    """Write an expression out; `spelling` renames functions."""
+
+    def wrapped(part: tuple[str, bool]) -> str:
+        return part[0] if part[1] else f"({part[0]})"
+
+    def combine(operation: str, *parts: tuple[str, bool]) -> tuple[str, bool]:
+        if operation in BINARY:
+            return f"{wrapped(parts[0])} {operation} {wrapped(parts[1])}", False
+        if operation == "neg":
+            return f"-{wrapped(parts[0])}", False
+        return f"{(spelling or {}).get(operation, operation)}({parts[0][0]})", True
+
+    def leaf(value: float) -> tuple[str, bool]:
+        return number(value), math.copysign(1, value) > 0
+
+    return fold(angle, lambda name: (symbol(name), True), leaf, combine)[0]
+
+
+class ExpressionTable:
+    """Expressions as one flat list in which equal sub-expressions share a row.
+
+    A row is ("symbol", name), ("number", value) or (operation, row, ...) over earlier rows.
+    """
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.rows: list[tuple[Any, ...]] = [("symbol", name) for name in names]
+        self._index = {row: index for index, row in enumerate(self.rows)}
+        self._memo: dict[Angle, int] = {}
+
+    def _intern(self, *row: Any) -> int:
+        if row not in self._index:
+            self._index[row] = len(self.rows)
+            self.rows.append(row)
+        return self._index[row]
+
+    def add(self, angle: AngleLike) -> int:
+        return fold(
+            angle,
+            lambda name: self._index["symbol", name],
+            lambda value: self._intern("number", value),
+            self._intern,
+            self._memo,
+        )

@@ -1,0 +1,190 @@
+"""Circuit: a list of gates and noise channels over named angles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from torchprop import _checks
+from torchprop.circuit.angles import Angle, AngleLike, as_angle, symbols_in
+from torchprop.circuit.gates import GATES, PREPARATIONS, Operation
+from torchprop.circuit.methods import GateMethods
+from torchprop.circuit.noise import CHANNELS, check_channel
+from torchprop.pauli.words import MAX_QUBITS
+
+_GATES_PRINTED = 40
+
+
+class Circuit(GateMethods):
+    """A parametrised circuit. Gate methods have Qiskit's names and argument order.
+
+    `initial_state` has one label for each qubit, qubit 0 first: `0`, `1`, `+`, `-`, or `r`
+    and `l` for the +1 and -1 eigenstates of Y. It is all zeros by default.
+
+    >>> c = Circuit(2)
+    >>> c.rx(2 * c.parameter("a") + c.input("x"), 0)
+    >>> c.cx(0, 1)
+    >>> print(c)
+    Circuit(qubits=2, gates=2, parameters=1, inputs=1)
+      rx((2 * a) + x) 0
+      cx 0, 1
+    """
+
+    def __init__(self, num_qubits: int, *, initial_state: str | Sequence[str] | None = None) -> None:
+        self._num_qubits = _checks.integer(num_qubits, "num_qubits", 1, MAX_QUBITS)
+        labels = ["0"] * self._num_qubits if initial_state is None else list(initial_state)
+        if len(labels) != self._num_qubits:
+            raise ValueError(f"initial_state has {len(labels)} labels for {self._num_qubits} qubits")
+        self._initial_state = "".join(_checks.choice(label, "an initial_state label", PREPARATIONS) for label in labels)
+        self._operations: list[Operation] = []
+        self._parameters: dict[str, Angle] = {}
+        self._inputs: dict[str, Angle] = {}
+
+    @property
+    def num_qubits(self) -> int:
+        return self._num_qubits
+
+    @property
+    def initial_state(self) -> str:
+        return self._initial_state
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The trainable angles in order of declaration, which is the order of `theta`."""
+        return list(self._parameters)
+
+    @property
+    def input_names(self) -> list[str]:
+        """The data angles in order of declaration, which is the order of `inputs`."""
+        return list(self._inputs)
+
+    def parameter(self, name: str) -> Angle:
+        """Declare a trainable angle. To share it, pass the result to several gates."""
+        return self._declare(name, self._parameters)
+
+    def input(self, name: str) -> Angle:
+        """Declare a data angle."""
+        return self._declare(name, self._inputs)
+
+    def _declare(self, name: str, symbols: dict[str, Angle]) -> Angle:
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"the name of an angle must be a non-empty string, got {name!r}")
+        if name in self._parameters or name in self._inputs:
+            raise ValueError(f"the name {name!r} is already declared; to share an angle, reuse the first result")
+        symbols[name] = Angle("symbol", name=name)
+        return symbols[name]
+
+    def _append(self, name: str, qubits: Iterable[int], angles: Iterable[Any] = (), words: Iterable[str] = ()) -> None:
+        """The one place where operations are checked."""
+        operation = Operation(
+            name,
+            self._checked_qubits(name, qubits),
+            tuple(self._checked_angle(name, angle) for angle in angles),
+            tuple(words),
+        )
+        for word in operation.words:
+            if not isinstance(word, str) or word.strip("IXYZ") or len(word) != len(operation.qubits):
+                raise ValueError(
+                    f"{name}: the word {word!r} must have one of the letters I, X, Y, Z "
+                    f"for each of the {len(operation.qubits)} qubits"
+                )
+        shape = len(operation.qubits), len(operation.angles), len(operation.words)
+        if name in CHANNELS:
+            check_channel(operation)
+        elif shape != ((max(shape[0], 1), 1, 1) if name == "pauli_rotation" else (*GATES[name][:2], 0)):
+            raise ValueError(f"{name} cannot take {shape[0]} qubits and {shape[1]} angles")
+        self._operations.append(operation)
+
+    def _checked_qubits(self, name: str, qubits: Iterable[int]) -> tuple[int, ...]:
+        if not isinstance(qubits, Iterable):
+            raise TypeError(f"{name} takes a list of qubits, got {qubits!r}")
+        checked = tuple(q if type(q) is int else _checks.integer(q, f"the qubit of {name}") for q in qubits)
+        for qubit in checked:
+            if not 0 <= qubit < self._num_qubits:
+                raise ValueError(f"{name}: qubit {qubit} is out of range for a circuit of {self._num_qubits} qubits")
+        if len(set(checked)) != len(checked):
+            raise ValueError(f"{name}: a qubit is repeated in {checked}")
+        return checked
+
+    def _checked_angle(self, name: str, value: Any) -> AngleLike:
+        angle = as_angle(value, f"the angle of {name}")
+        if isinstance(angle, Angle):
+            for symbol in symbols_in(angle):
+                if symbol not in self._parameters and symbol not in self._inputs:
+                    raise ValueError(f"{name}: the angle {symbol!r} was declared on another circuit")
+        return angle
+
+    def _with_operations(self, operations: Iterable[Operation]) -> Circuit:
+        """A circuit with this one's qubits and symbols, and these already checked operations."""
+        other = Circuit(self._num_qubits, initial_state=self._initial_state)
+        other._parameters, other._inputs = dict(self._parameters), dict(self._inputs)
+        other._operations = list(operations)
+        return other
+
+    def copy(self) -> Circuit:
+        return self._with_operations(self._operations)
+
+    def with_noise(
+        self, channel: str = "depolarize", *, one_qubit: AngleLike = 0.0, two_qubit: AngleLike = 0.0
+    ) -> Circuit:
+        """A copy with a channel after each gate: "depolarize", "dephase" or "amplitude_damp".
+
+        `two_qubit` is the strength after gates on two qubits or more. Depolarising noise after
+        a two-qubit gate is the two-qubit channel; otherwise each qubit gets its own.
+        """
+        _checks.choice(channel, "channel", ("depolarize", "dephase", "amplitude_damp"))
+        for strength in (one_qubit, two_qubit):
+            check_channel(Operation(channel, (0,), (self._checked_angle(channel, strength),)))
+        noisy = self._with_operations([])
+        for operation in self._operations:
+            noisy._operations.append(operation)
+            qubits = operation.qubits
+            strength = one_qubit if len(qubits) == 1 else two_qubit
+            if operation.name not in CHANNELS and strength != 0:
+                for target in [qubits] if len(qubits) <= CHANNELS[channel] else [(qubit,) for qubit in qubits]:
+                    noisy._append(channel, target, [strength])
+        return noisy
+
+    def to_qiskit(self, theta: Any = None, *, inputs: Any = None) -> Any:
+        """A `QuantumCircuit`. Angles that are given no values stay Qiskit parameters."""
+        from torchprop.interop.qiskit_out import to_qiskit
+
+        return to_qiskit(self, theta, inputs)
+
+    def to_pennylane(self, theta: Any = None, *, inputs: Any = None) -> Callable[..., None]:
+        """A quantum function `f(theta, inputs)` on wires 0, 1, ..., with the given values as defaults."""
+        from torchprop.interop.pennylane_out import to_pennylane
+
+        return to_pennylane(self, theta, inputs)
+
+    def to_qasm(self, theta: Any = None, *, inputs: Any = None, version: int | None = None) -> str:
+        """OpenQASM text: version 2 when every angle has a value, and otherwise 3, unless you choose."""
+        from torchprop.interop.qasm_out import to_qasm
+
+        return to_qasm(self, theta, inputs, version)
+
+    def __len__(self) -> int:
+        return len(self._operations)
+
+    def __reduce__(self) -> tuple[Callable[[Mapping[str, Any]], Circuit], tuple[Any]]:
+        # The flat record, because pickle would recurse into deep expressions.
+        from torchprop.circuit.records import from_record, to_record
+
+        return from_record, (to_record(self),)
+
+    def __repr__(self) -> str:
+        return (
+            f"Circuit(qubits={self._num_qubits}, gates={len(self)}, "
+            f"parameters={len(self._parameters)}, inputs={len(self._inputs)})"
+        )
+
+    def __str__(self) -> str:
+        lines = [repr(self)]
+        if self._initial_state.strip("0"):
+            lines.append(f"  initial state |{self._initial_state}>")
+        for name, qubits, angles, words in self._operations[:_GATES_PRINTED]:
+            arguments = ", ".join([*words, *(str(a) if isinstance(a, Angle) else f"{a:g}" for a in angles)])
+            lines.append(f"  {name}{f'({arguments})' if arguments else ''} {', '.join(map(str, qubits))}")
+        if len(self) > _GATES_PRINTED:
+            lines.append(f"  ... and {len(self) - _GATES_PRINTED} more")
+        return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Pauli words and their real sums."""
