@@ -1,0 +1,63 @@
+"""Bit tricks for the Numba kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba import types
+from numba.extending import intrinsic
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile on first use, keep the result on disk, and release the GIL while it runs."""
+    try:
+        return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    except RuntimeError:  # no writable folder for the cache, as on some clusters
+        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+
+
+def inline(function: F) -> F:
+    """A helper of a hot loop. It cannot allocate, which spares it the counting of array references."""
+    return cast(F, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
+def hot_kernel(function: F) -> F:
+    """A kernel that allocates nothing; see `inline`."""
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(F, numba.njit(**options)(function))
+
+
+@intrinsic
+def popcount(_context: Any, _value: Any) -> Any:
+    return types.int64(types.int64), lambda _context, builder, _signature, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def leading_zeros(_context: Any, _value: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.ctlz(args[0], context.get_constant(types.boolean, False))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def float_bits(_context: Any, _value: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(types.int64))
+
+    return types.int64(types.float64), generate
+
+
+@inline
+def mix(state: int, value: int) -> int:
+    """Add `value` to a hash. Every table compares whole keys, so a collision only costs time."""
+    state = (state ^ value) * -7046029254386353131
+    state = (state ^ (state >> 32)) * 0x2545F4914F6CDD1D
+    return state ^ (state >> 29)

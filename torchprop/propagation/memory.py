@@ -1,0 +1,60 @@
+"""The limit on memory, checked before each array grows."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from torchprop import _checks
+
+_UNITS = {"": 1, "K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class MemoryLimitError(MemoryError):
+    """A propagation stopped because it would have passed `max_memory`."""
+
+
+def memory_limit(requested: float | str | None) -> int:
+    """Bytes, from a number or a text such as "8GB". By default, half of what this process may use."""
+    if isinstance(requested, str):
+        match = re.fullmatch(r"([0-9]+\.?[0-9]*) ?([KMGT]?)(I?)B?", requested.strip().upper())
+        if match is None:
+            raise ValueError(f"max_memory is a number of bytes or a size such as '8GB', got {requested!r}")
+        requested = float(match[1]) * (1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]])
+    if requested is not None:
+        return int(_checks.real(requested, "max_memory", 1))
+    limits = [psutil.virtual_memory().total]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    if hasattr(psutil, "RLIMIT_AS") and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(address_space - psutil.Process().memory_info().vms)
+    return min(limits) // 2
+
+
+class MemoryGuard:
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self._claims: dict[str, int] = {}
+
+    def claim(self, name: str, size: int) -> None:
+        """Record that the arrays called `name` are about to take `size` bytes."""
+        self._claims[name] = size
+        if sum(self._claims.values()) > self.limit:
+            raise MemoryError
+
+    def grow(self, name: str, array: np.ndarray, rows: int) -> np.ndarray:
+        """`array`, which must own its data and have no views, with at least `rows` rows."""
+        if rows > len(array):
+            rows = max(rows + rows // 4, 1024)
+            if rows >= 2**31:  # indices are int32
+                raise MemoryError
+            self.claim(name, rows * array.itemsize * array.shape[1])
+            # In place: a large block is remapped, where a copy would need twice the memory.
+            array.resize((rows, array.shape[1]), refcheck=False)
+        return array
