@@ -1,0 +1,1 @@
+"""Benchmarks, and the scripts that regenerate the figures in docs/."""

@@ -1,0 +1,231 @@
+"""Circuit families. A `lattice` is a `Lattice`, a list of edges, or the length of a chain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+from torchprop import _checks
+from torchprop.circuit.angles import Angle, AngleLike
+from torchprop.circuit.circuit import Circuit
+from torchprop.lattices import Edge, LatticeLike, _as_lattice
+from torchprop.pauli.sums import PauliSum
+from torchprop.pauli.words import Word
+
+__all__ = [
+    "brickwork",
+    "hamiltonian_variational",
+    "hardware_efficient",
+    "kicked_ising",
+    "local_entangler",
+    "qaoa",
+    "staircase",
+    "trotter",
+]
+
+
+def _fresh(circuit: Circuit) -> Angle:
+    return circuit.parameter(f"theta_{len(circuit._parameters)}")
+
+
+def _layer(circuit: Circuit, *gates: str) -> None:
+    for gate in gates:
+        for qubit in range(circuit.num_qubits):
+            getattr(circuit, gate)(_fresh(circuit), qubit)
+
+
+def _layers(depth: int) -> range:
+    return range(_checks.integer(depth, "depth"))
+
+
+def _bricks(num_qubits: int, first: int) -> list[Edge]:
+    return [(qubit, qubit + 1) for qubit in range(first, num_qubits - 1, 2)]
+
+
+def _matchings(edges: Iterable[Edge]) -> list[Edge]:
+    """The edges in rounds that share no qubit, so that gates which do not commute stay shallow."""
+    rounds: list[tuple[set[int], list[Edge]]] = []
+    for edge in edges:
+        free = next((entry for entry in rounds if entry[0].isdisjoint(edge)), None)
+        if free is None:
+            rounds.append(free := (set(), []))
+        free[0].update(edge)
+        free[1].append(edge)
+    return [edge for _, members in rounds for edge in members]
+
+
+def _evolve(circuit: Circuit, terms: Iterable[tuple[Word, float]], time: AngleLike) -> None:
+    """exp(-i · time · coefficient · word) for each term; the identity is only a phase."""
+    for word, coefficient in terms:
+        if word and coefficient:
+            qubits, letters = zip(*word, strict=True)
+            circuit.pauli_rotation("".join(letters), 2 * coefficient * time, qubits)
+
+
+def _commute(left: Word, right: Word) -> bool:
+    letters = dict(left)
+    return sum(letters.get(qubit, letter) != letter for qubit, letter in right) % 2 == 0
+
+
+def _commuting_parts(hamiltonian: PauliSum) -> list[list[tuple[Word, float]]]:
+    parts: list[list[tuple[Word, float]]] = []
+    on_qubit: list[dict[int, list[Word]]] = []
+    for word, coefficient in hamiltonian._terms.items():
+        if not word or not coefficient:
+            continue
+        for index, near in enumerate([*on_qubit, {}]):
+            if all(_commute(word, other) for qubit, _ in word for other in near.get(qubit, ())):
+                if index == len(parts):
+                    parts.append([])
+                    on_qubit.append(near)
+                parts[index].append((word, coefficient))
+                for qubit, _ in word:
+                    near.setdefault(qubit, []).append(word)
+                break
+    return parts
+
+
+def _circuit_for(hamiltonian: PauliSum, num_qubits: int | None, state: str | Sequence[str] | None, label: str) -> Circuit:
+    if not isinstance(hamiltonian, PauliSum):
+        raise TypeError(f"the Hamiltonian must be a PauliSum, got {type(hamiltonian).__name__}")
+    if num_qubits is None:
+        num_qubits = max(hamiltonian.num_qubits, len(state or ""))
+    size = _checks.integer(num_qubits, "num_qubits", max(hamiltonian.num_qubits, 1))
+    return Circuit(size, initial_state=label * size if state is None else state)
+
+
+def local_entangler(num_qubits: int, depth: int = 3, *, entangler: str = "cz") -> Circuit:
+    """The paper's ansatz: `depth` times [RY; RX; "cz" or "cx" on odd bonds, then even bonds], and RY."""
+    circuit = Circuit(num_qubits)
+    gate = getattr(circuit, _checks.choice(entangler, "entangler", ("cz", "cx")))
+    for _ in _layers(depth):
+        _layer(circuit, "ry", "rx")
+        for edge in _bricks(num_qubits, 1) + _bricks(num_qubits, 0):
+            gate(*edge)
+    _layer(circuit, "ry")
+    return circuit
+
+
+def staircase(num_qubits: int, depth: int = 2) -> Circuit:
+    """`depth` sweeps of real two-qubit blocks [RY, RY, YZ, ZY, YX, XY] down a chain, and RY."""
+    circuit = Circuit(num_qubits)
+    for _ in _layers(depth):
+        for qubit in range(num_qubits - 1):
+            circuit.ry(_fresh(circuit), qubit)
+            circuit.ry(_fresh(circuit), qubit + 1)
+            for word in ("YZ", "ZY", "YX", "XY"):
+                circuit.pauli_rotation(word, _fresh(circuit), [qubit, qubit + 1])
+    _layer(circuit, "ry")
+    return circuit
+
+
+def brickwork(num_qubits: int, depth: int = 1) -> Circuit:
+    """General two-qubit gates on even bonds, then odd bonds, `depth` times.
+
+    Each is XX, YY and ZZ between general one-qubit gates, which neighbouring bricks share.
+    """
+    circuit = Circuit(num_qubits)
+    _layer(circuit, "ry", "rz")
+    for _ in _layers(depth):
+        for edge in _bricks(num_qubits, 0) + _bricks(num_qubits, 1):
+            for word in ("XX", "YY", "ZZ"):
+                circuit.pauli_rotation(word, _fresh(circuit), edge)
+            for qubit in edge:
+                for gate in (circuit.rz, circuit.rx, circuit.ry):
+                    gate(_fresh(circuit), qubit)
+    return circuit
+
+
+def hardware_efficient(
+    lattice: LatticeLike, depth: int = 2, *, rotations: Sequence[str] = ("ry", "rz"), entangler: str = "cz"
+) -> Circuit:
+    """`depth` times [`rotations` on each qubit; `entangler` on each edge], and `rotations` again.
+
+    The entangler is "cz" or "cx", or the trainable "rzz" or "ryz" (YZ and ZY, which keep a state real).
+    """
+    graph = _as_lattice(lattice)
+    circuit = Circuit(graph.num_qubits)
+    gates = [_checks.choice(gate, "a rotation", ("rx", "ry", "rz")) for gate in rotations]
+    words = {"rzz": ("ZZ",), "ryz": ("YZ", "ZY")}.get(_checks.choice(entangler, "entangler", ("cz", "cx", "rzz", "ryz")))
+    for _ in _layers(depth):
+        _layer(circuit, *gates)
+        for edge in _matchings(graph.edges):
+            if words is None:
+                getattr(circuit, entangler)(*edge)
+            for word in words or ():
+                circuit.pauli_rotation(word, _fresh(circuit), edge)
+    _layer(circuit, *gates)
+    return circuit
+
+
+def hamiltonian_variational(
+    hamiltonian: PauliSum,
+    depth: int = 2,
+    *,
+    shared: bool = True,
+    initial_state: str | Sequence[str] | None = None,
+    num_qubits: int | None = None,
+) -> Circuit:
+    """`depth` times, evolve under each commuting part of the Hamiltonian for a trainable time.
+
+    With `shared=False` every word has a time of its own. The state starts as all `+`; choose
+    another where that is an eigenstate, as it is of the Heisenberg model.
+    """
+    circuit = _circuit_for(hamiltonian, num_qubits, initial_state, "+")
+    parts = _commuting_parts(hamiltonian)
+    for _ in _layers(depth):
+        for part in parts if shared else [[term] for part in parts for term in part]:
+            _evolve(circuit, part, _fresh(circuit))
+    return circuit
+
+
+def qaoa(cost: PauliSum, depth: int = 1, *, num_qubits: int | None = None) -> Circuit:
+    """From all `+`, `depth` times exp(-i gamma_k cost), then exp(-i beta_k Σ X)."""
+    circuit = _circuit_for(cost, num_qubits, None, "+")
+    if any(letter != "Z" for word in cost._terms for _, letter in word):
+        raise ValueError("a QAOA cost has only Z words; for other Hamiltonians use hamiltonian_variational")
+    for layer in _layers(depth):
+        _evolve(circuit, cost._terms.items(), circuit.parameter(f"gamma_{layer}"))
+        angle = 2 * circuit.parameter(f"beta_{layer}")
+        for qubit in range(circuit.num_qubits):
+            circuit.rx(angle, qubit)
+    return circuit
+
+
+def trotter(
+    hamiltonian: PauliSum,
+    steps: int,
+    *,
+    time: float | None = None,
+    order: int = 1,
+    initial_state: str | Sequence[str] | None = None,
+    num_qubits: int | None = None,
+) -> Circuit:
+    """exp(-i · time · H) in `steps` steps of first or second order. Without a `time`, it is the input "time"."""
+    circuit = _circuit_for(hamiltonian, num_qubits, initial_state, "0")
+    steps, order = _checks.integer(steps, "steps", 1), _checks.integer(order, "order", 1, 2)
+    total = circuit.input("time") if time is None else _checks.real(time, "time")
+    parts = _commuting_parts(hamiltonian)
+    sweep = list(range(len(parts)))
+    stages: list[list[int]] = []  # [part, how many times in a row], since half steps that meet are one
+    for part in (sweep + sweep[::-1] if order == 2 else sweep) * steps:
+        if stages and stages[-1][0] == part:
+            stages[-1][1] += 1
+        else:
+            stages.append([part, 1])
+    for part, repeats in stages:
+        _evolve(circuit, parts[part], total * (repeats / (steps * order)))
+    return circuit
+
+
+def kicked_ising(lattice: LatticeLike, steps: int, *, theta: float | None = None) -> Circuit:
+    """`steps` times [RX(theta) on each qubit; RZZ(-π/2) on each edge]. Without a `theta`, it is the input "theta"."""
+    graph = _as_lattice(lattice)
+    circuit = Circuit(graph.num_qubits)
+    angle = circuit.input("theta") if theta is None else theta
+    for _ in range(_checks.integer(steps, "steps")):
+        for qubit in range(graph.num_qubits):
+            circuit.rx(angle, qubit)
+        for edge in graph.edges:
+            circuit.rzz(-math.pi / 2, *edge)
+    return circuit

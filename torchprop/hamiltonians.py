@@ -1,0 +1,69 @@
+"""Spin models, in Pauli matrices. A `lattice` is a `Lattice`, a list of edges, or the length of a chain."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from torchprop import _checks
+from torchprop.lattices import Edge, LatticeLike, _as_lattice, chain
+from torchprop.pauli.sums import PauliSum
+
+__all__ = ["annni", "annni_parts", "ising", "j1j2", "maxcut", "xxz"]
+
+
+def _bonds(edges: Iterable[Edge], letters: str) -> PauliSum:
+    return PauliSum((1.0, f"{letter}{a} {letter}{b}") for a, b in edges for letter in letters)
+
+
+def _field(num_qubits: int, letter: str) -> PauliSum:
+    return PauliSum((1.0, f"{letter}{qubit}") for qubit in range(num_qubits))
+
+
+def annni_parts(num_qubits: int, *, periodic: bool = False, basis: str = "zz") -> list[PauliSum]:
+    """The sums over first neighbours, second neighbours and sites, which `annni` weighs by -1, kappa and -h."""
+    bond, field = {"zz": "ZX", "xx": "XZ"}[_checks.choice(basis, "basis", ("zz", "xx"))]
+    n = chain(num_qubits).num_qubits
+    if periodic and n < 3:
+        raise ValueError(f"a periodic ANNNI chain needs at least 3 qubits, got {n}")
+    # One bond for each site, also on a ring of four, where second-neighbour bonds coincide in pairs.
+    bonds = [_bonds(((i, (i + gap) % n) for i in range(n if periodic else n - gap)), bond) for gap in (1, 2)]
+    return [*bonds, _field(n, field)]
+
+
+def annni(num_qubits: int, kappa: float = 0.2, h: float = 0.4, *, periodic: bool = False, basis: str = "zz") -> PauliSum:
+    """-Σ Z_i Z_i+1 + kappa Σ Z_i Z_i+2 - h Σ X_i; `basis="xx"` exchanges X and Z.
+
+    >>> print(annni(3, kappa=0.2, h=0.4))
+    -1 Z0 Z1 - 1 Z1 Z2 + 0.2 Z0 Z2 - 0.4 X0 - 0.4 X1 - 0.4 X2
+    """
+    first, second, field = annni_parts(num_qubits, periodic=periodic, basis=basis)
+    return -first + _checks.real(kappa, "kappa") * second - _checks.real(h, "h") * field
+
+
+def ising(lattice: LatticeLike, h: float = 1.0, *, j: float = 1.0) -> PauliSum:
+    """The transverse-field Ising model, -j Σ ZZ - h Σ X."""
+    graph = _as_lattice(lattice)
+    return -_checks.real(j, "j") * _bonds(graph.edges, "Z") - _checks.real(h, "h") * _field(graph.num_qubits, "X")
+
+
+def xxz(lattice: LatticeLike, delta: float = 1.0, *, h: float = 0.0) -> PauliSum:
+    """Σ (XX + YY + delta ZZ) - h Σ Z."""
+    graph = _as_lattice(lattice)
+    bonds = _bonds(graph.edges, "XY") + _checks.real(delta, "delta") * _bonds(graph.edges, "Z")
+    return bonds - _checks.real(h, "h") * _field(graph.num_qubits, "Z")
+
+
+def j1j2(lattice: LatticeLike, j2: float = 0.5, *, j1: float = 1.0) -> PauliSum:
+    """XX + YY + ZZ, times j1 on first neighbours and j2 on second neighbours."""
+    graph = _as_lattice(lattice)
+    first, second = _bonds(graph.edges, "XYZ"), _bonds(graph.second_edges, "XYZ")
+    return _checks.real(j1, "j1") * first + _checks.real(j2, "j2") * second
+
+
+def maxcut(lattice: LatticeLike, *, weights: Sequence[float] | None = None) -> PauliSum:
+    """Σ weight · (ZZ - 1) / 2, which is minus the weight of the cut."""
+    edges = _as_lattice(lattice).edges
+    values = [1.0] * len(edges) if weights is None else [_checks.real(weight, "a weight") for weight in weights]
+    if len(values) != len(edges):
+        raise ValueError(f"there are {len(values)} weights for {len(edges)} edges")
+    return PauliSum([*((w / 2, f"Z{a} Z{b}") for w, (a, b) in zip(values, edges, strict=True)), (-sum(values) / 2, "")])
