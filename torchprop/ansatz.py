@@ -25,7 +25,7 @@ __all__ = [
 
 
 def _fresh(circuit: Circuit) -> Angle:
-    return circuit.parameter(f"theta_{len(circuit._parameters)}")
+    return circuit.parameter(f"theta[{len(circuit._parameters)}]")
 
 
 def _layer(circuit: Circuit, *gates: str) -> None:
@@ -106,15 +106,23 @@ def local_entangler(num_qubits: int, depth: int = 3, *, entangler: str = "cz") -
     return circuit
 
 
-def staircase(num_qubits: int, depth: int = 2) -> Circuit:
-    """`depth` sweeps of real two-qubit blocks [RY, RY, YZ, ZY, YX, XY] down a chain, and RY."""
+def staircase(num_qubits: int, depth: int = 2, *, bridges: bool = False) -> Circuit:
+    """`depth` sweeps of real two-qubit blocks [RY, RY, YZ, ZY, YX, XY] down a chain, and RY.
+
+    With `bridges`, each sweep follows one qubit behind the last, and a block on second neighbours
+    stands between them. That costs few nodes and helps much in frustrated chains.
+    """
     circuit = Circuit(num_qubits)
-    for _ in _layers(depth):
-        for qubit in range(num_qubits - 1):
-            circuit.ry(_fresh(circuit), qubit)
-            circuit.ry(_fresh(circuit), qubit + 1)
+    pairs = [(qubit, qubit + 1) for _ in _layers(depth) for qubit in range(num_qubits - 1)]
+    if bridges:  # even stages are sweeps, and odd stages the bridges between them
+        stages = range(2 * depth - 1)
+        pairs = [(lead - (k + 1) // 2, lead + 1 - k // 2) for lead in range(num_qubits + depth) for k in stages]
+    for pair in pairs:
+        if pair[0] >= 0 and pair[1] < num_qubits:
+            for qubit in pair:
+                circuit.ry(_fresh(circuit), qubit)
             for word in ("YZ", "ZY", "YX", "XY"):
-                circuit.pauli_rotation(word, _fresh(circuit), [qubit, qubit + 1])
+                circuit.pauli_rotation(word, _fresh(circuit), pair)
     _layer(circuit, "ry")
     return circuit
 

@@ -30,7 +30,8 @@ def _binary_method(symbol: str, reflected: bool = False) -> Callable[[Angle, Ang
     def method(self: Angle, other: Any) -> Angle:
         if not isinstance(other, Angle | numbers.Number) and getattr(other, "ndim", None) != 0:
             return NotImplemented
-        other = as_angle(other)
+        # PennyLane multiplies angles by i on the side; a gate that is given the result refuses it.
+        other = other if isinstance(other, complex) and other.imag else as_angle(other)
         if symbol == "/" and not reflected and other == 0:
             raise ZeroDivisionError(f"the angle {self} is divided by zero")
         return Angle(symbol, (other, self) if reflected else (self, other))
@@ -128,8 +129,9 @@ def substitute(angle: AngleLike, values: Mapping[str, AngleLike]) -> AngleLike:
 
 
 def symbols_in(angle: AngleLike) -> set[str]:
+    """The names in an expression, whose numbers must be real."""
     names: set[str] = set()
-    fold(angle, names.add, lambda _: None, lambda *_: None)
+    fold(angle, names.add, as_angle, lambda *_: None)
     return names
 
 
@@ -139,7 +141,7 @@ def to_text(
     number: Callable[[float], str],
     spelling: Mapping[str, str] | None = None,
 ) -> str:
-    """Write an expression out; `spelling` renames functions."""
+    """Write an expression out; `spelling` renames functions, or gives them a format string."""
 
     def wrapped(part: tuple[str, bool]) -> str:
         return part[0] if part[1] else f"({part[0]})"
@@ -149,7 +151,8 @@ def to_text(
             return f"{wrapped(parts[0])} {operation} {wrapped(parts[1])}", False
         if operation == "neg":
             return f"-{wrapped(parts[0])}", False
-        return f"{(spelling or {}).get(operation, operation)}({parts[0][0]})", True
+        name = (spelling or {}).get(operation, operation)
+        return name.format(wrapped(parts[0])) if "{" in name else f"{name}({parts[0][0]})", True
 
     def leaf(value: float) -> tuple[str, bool]:
         return number(value), math.copysign(1, value) > 0

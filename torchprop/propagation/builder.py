@@ -13,7 +13,7 @@ import numpy as np
 
 from torchprop.pauli.words import sign_of
 from torchprop.propagation.bits import float_bits, hot_kernel, inline, mix
-from torchprop.propagation.graph import FACTOR_LENGTH, Graph
+from torchprop.propagation.graph import FACTOR_LENGTH, Graph, add_scales
 from torchprop.propagation.lowering import Lowered
 from torchprop.propagation.memory import MemoryGuard
 from torchprop.propagation.program import Program
@@ -118,11 +118,16 @@ def _edge(pools: _Pools, scale: float, monomial: int, node: int) -> int:
 
 
 @inline
+def _as_node(pools: _Pools, monomial: int, node: int) -> int:
+    return _intern(pools.nodes, _edge(pools, 1.0, monomial, node), 0) if monomial else node
+
+
+@inline
 def _times(pools: _Pools, monomial: int, node: int, primitive: int) -> tuple[int, int]:
     if primitive == 0:
         return monomial, node
     if monomial >= pools.full:
-        return primitive, _intern(pools.nodes, _edge(pools, 1.0, monomial, node), 0)
+        return primitive, _as_node(pools, monomial, node)
     return monomial << pools.shift | primitive, node
 
 
@@ -140,8 +145,11 @@ def _combine(program: Program, pools: _Pools, entry: np.ndarray, slots: np.ndarr
         return (scale_b, *_times(pools, flipped.monomial, flipped.node, primitive_b))
     if kept.monomial == flipped.monomial:  # a common factor stays outside
         if kept.node == flipped.node and primitive_a == primitive_b == 0:
-            return scale_a + scale_b, kept.monomial, kept.node
+            return add_scales(scale_a, scale_b), kept.monomial, kept.node
         common, monomial_a, node_a, monomial_b, node_b = kept.monomial, primitive_a, kept.node, primitive_b, flipped.node
+    elif primitive_a == primitive_b == 0:  # with only numbers on its edges, the node can be folded later
+        common = monomial_a = monomial_b = 0
+        node_a, node_b = _as_node(pools, kept.monomial, kept.node), _as_node(pools, flipped.monomial, flipped.node)
     else:
         common = 0
         monomial_a, node_a = _times(pools, kept.monomial, kept.node, primitive_a)

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torchprop.propagation.bits import kernel
-from torchprop.propagation.graph import Graph, tidy
+from torchprop.propagation.graph import Graph, add_scales, tidy
 
 _MAX_WORK = 300_000_000  # exits times nodes of one patch
 
@@ -72,8 +72,9 @@ def _matrices(
             adjoint[members[top]] = 1.0
             for index in range(top, first - 1, -1):
                 node = members[index]
-                adjoint[nodes[node, 1]] += adjoint[node] * scales[nodes[node, 0]]
-                adjoint[nodes[node, 3]] += adjoint[node] * scales[nodes[node, 2]]
+                for edge in (0, 2):
+                    child = nodes[node, edge + 1]
+                    adjoint[child] = add_scales(adjoint[child], adjoint[node] * scales[nodes[node, edge]])
                 adjoint[node] = 0.0
             start = size
             for index in range(2 * first, 2 * top + 2):

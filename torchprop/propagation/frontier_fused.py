@@ -227,7 +227,7 @@ def _charge(program: Program, state: _State, step: int, row: int, budgets: int, 
             shift = kind * BUDGET_BITS
             old = (budgets >> shift) & BUDGET_MASK
             new = old - (branches if kind == FREQUENCY else flipped)
-            if new < 0 or new * info[p.REACH] < x_bits:
+            if new < 0 or (info[p.REACH] != p.UNBOUNDED and new * info[p.REACH] < x_bits):
                 state.dropped[kind] += 1
                 return _DEAD
             budgets -= (old - min(new, info[p.LEFT])) << shift  # budgets that cannot bind are equal

@@ -108,7 +108,9 @@ class TensorFrontier:
             if info[p.FREQUENCY_COST + kind - FREQUENCY]:
                 old = (budgets >> kind * BUDGET_BITS) & BUDGET_MASK
                 new = old - cost
-                stranded = (new < 0) | (new * info[p.REACH] < _count_bits(images & X_HALF))
+                stranded = new < 0
+                if info[p.REACH] != p.UNBOUNDED:
+                    stranded |= new * info[p.REACH] < _count_bits(images & X_HALF)
                 alive = self._cut(alive, stranded & moves[source], kind)
                 budgets = budgets - moves[source] * ((old - new.clamp(max=info[p.LEFT])) << kind * BUDGET_BITS)
         keys = torch.cat([images, budgets[:, None]], 1)[alive]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprop.propagation.bits import kernel
+from torchprop.propagation.bits import inline, kernel
 
 FACTOR_LENGTH = 4
 
@@ -29,6 +29,13 @@ class Graph(NamedTuple):
     def size(self) -> int:
         """The sums, and the factors that are products."""
         return len(self.nodes) - 1 + int(np.count_nonzero(self.primitives[:, 1]))
+
+
+@inline
+def add_scales(left: float, right: float) -> float:
+    """A sum in which what rounding leaves of an exact cancellation, as in T · T†, is zero."""
+    total = left + right
+    return total if abs(total) > 1e-13 * abs(left) else 0.0
 
 
 def tidy(graph: Graph) -> Graph:

@@ -27,6 +27,7 @@ FIRST_PROBE, PROBES, BEFORE, AFTER, ROW, MERGES, FLIP_PARITY, FREQUENCY_COST, SI
 FLIP, CLOSING, CHECK, TOUCH = range(4)
 # A limb is an int64 of 32 registers: their X bits in the low half, their Z bits in the high half.
 X_HALF = 0xFFFFFFFF
+UNBOUNDED = 1 << 30  # a REACH
 
 
 class Program(NamedTuple):
@@ -203,7 +204,7 @@ def _add_outlook(table: np.ndarray, counted: np.ndarray, x_counts: np.ndarray) -
     """After each step: how many counted steps are LEFT, and how many X bits one can clear (its REACH)."""
     table[:-1, LEFT] = np.minimum(np.cumsum(counted[::-1])[-2::-1], BUDGET_MASK)
     # A step that is not counted clears bits for free, so while one is left there is no bound.
-    reach = np.where(counted | (x_counts == 0), x_counts, 0xFFFFFF)
+    reach = np.where(counted | (x_counts == 0), x_counts, UNBOUNDED)
     table[:-1, REACH] = np.maximum.accumulate(reach[::-1])[-2::-1]
 
 

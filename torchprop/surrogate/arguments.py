@@ -27,39 +27,38 @@ class ArgumentMap(nn.Module):
         for index in reversed(range(len(rows))):
             if index in needed and rows[index][0] not in ("symbol", "number"):
                 needed.update(rows[index][1:])
+        numbers = [index for index in sorted(needed) if rows[index][0] == "number"]
         depths = [0] * len(rows)
-        stages: dict[tuple[int, str], list[int]] = defaultdict(list)
-        for index in sorted(needed - set(range(num_symbols))):
+        stages: dict[tuple[int, str, tuple[bool, ...]], list[int]] = defaultdict(list)
+        for index in sorted(needed.difference(range(num_symbols), numbers)):
             operation, *operands = rows[index]
-            if operation != "number":
-                depths[index] = 1 + max(depths[operand] for operand in operands)
-            stages[depths[index], operation].append(index)
-        numbers = stages.pop((0, "number"), [])
-        order = [*range(num_symbols), *numbers, *(index for key in sorted(stages) for index in stages[key])]
-        column = {index: position for position, index in enumerate(order)}
-        self.stages = [(key[1], len(stages[key])) for key in sorted(stages)]
-        operand_rows = [(rows[index][1], rows[index][-1]) for index in order[num_symbols + len(numbers) :]]
+            depths[index] = 1 + max(depths[operand] for operand in operands)
+            stages[depths[index], operation, tuple(rows[operand][0] == "number" for operand in operands)].append(index)
+        computed = [index for key in sorted(stages) for index in stages[key]]
+        # Constants are a table of their own: among the values they would get a derivative, and
+        # that of a power by its exponent is not finite for a negative base.
+        column = {index: k for table in ([*range(num_symbols), *computed], numbers) for k, index in enumerate(table)}
+        self.stages = [(key[1], key[2], len(stages[key])) for key in sorted(stages)]
+        pairs = [[column[rows[index][1]], column[rows[index][-1]]] for index in computed]
         buffers = {
             "constants": torch.tensor([rows[index][1] for index in numbers], dtype=torch.float64),
-            "operands": torch.tensor([[column[a], column[b]] for a, b in operand_rows], dtype=torch.int64).view(-1, 2),
+            "operands": torch.tensor(pairs, dtype=torch.int64).view(-1, 2),
             "selection": torch.tensor([column[index] for index in selected], dtype=torch.int64),
         }
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
 
-    def compute(self, symbols: Tensor) -> Tensor:
+    def compute(self, values: Tensor) -> Tensor:
         """[B, parameters + inputs] to [B, arguments]."""
         if self.is_identity:
-            return symbols
-        values = torch.cat([symbols, self.constants.to(symbols.dtype).expand(symbols.shape[0], -1)], 1)
-        start = 0
-        for operation, count in self.stages:
-            operands = self.operands[start : start + count]
-            left = values.index_select(1, operands[:, 0])
-            if operation in BINARY:
-                result = BINARY[operation](left, values.index_select(1, operands[:, 1]))
-            else:
-                result = getattr(torch, operation)(left)
-            values = torch.cat([values, result], 1)
+            return values
+        constants, start = self.constants.to(values.dtype)[None], 0
+        for operation, are_numbers, count in self.stages:
+            operands = [
+                (constants if is_number else values).index_select(1, self.operands[start : start + count, side])
+                for side, is_number in enumerate(are_numbers)
+            ]
+            function = BINARY[operation] if operation in BINARY else getattr(torch, operation)
+            values = torch.cat([values, function(*operands)], 1)
             start += count
         return values.index_select(1, self.selection)

@@ -148,11 +148,13 @@ def _arguments(description: Mapping[str, Any], names: tuple[str, ...]) -> Argume
         else:
             _require(len(operands) == (2 if operation in BINARY else 1 if operation in UNARY else -1), "a bad expression")
             operands = [_checks.integer(operand, "an expression index", 0, len(table.rows) - 1) for operand in operands]
+            _require(any(table.rows[operand][0] != "number" for operand in operands), "an expression of numbers alone")
         table.rows.append((operation, *operands))
     angles, gains = (
         {_checks.integer(row, "an expression index", 0, len(rows) - 1): k for k, row in enumerate(description[key])}
         for key in ("angles", "gains")
     )
+    _require(all(rows[row][0] != "number" for row in (*angles, *gains)), "an angle or a gain is a number")
     return Arguments(table, angles, gains)
 
 

@@ -1,0 +1,56 @@
+import copy
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import torchprop as tp
+from tests.support.problems import ALL_GATES, NOISE, Problem, z
+
+PROBLEM = Problem(3, 4, 20, ALL_GATES + NOISE)
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+
+
+def make(**options):
+    return tp.propagate(PROBLEM.circuit, [PROBLEM.observable, z(0)], **options)
+
+
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_a_step_runs_on_meta_tensors(create_graph):
+    """They hold no data, so this fails on any read by the host and on any tensor left behind."""
+    surrogate = make(device="meta")
+    values = surrogate(torch.empty(3, 2, device="meta"))
+    (gradient,) = torch.autograd.grad(values.sum(), surrogate.theta, create_graph=create_graph)
+    assert (values.shape, values.dtype, values.is_meta) == ((3, 2), torch.float32, True)
+    assert (gradient.shape, gradient.is_meta) == ((5,), True)
+
+
+def test_fake_tensors(evaluator):
+    surrogate = make(evaluator=evaluator)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert surrogate(torch.empty(3, 2)).shape == (3, 2)
+
+
+def test_the_fused_evaluator_refuses_other_devices():
+    with pytest.raises(ValueError, match="CPU only"):
+        make(device="meta", evaluator="fused")(torch.empty(2, device="meta"))
+
+
+@needs_cuda
+@pytest.mark.parametrize("frontier", ["fused", "tensor"])
+def test_cuda_agrees_with_the_cpu(frontier):
+    results = []
+    for device in ("cpu", "cuda"):
+        theta = PROBLEM.theta.to(device, copy=True).requires_grad_()
+        values = make(device=device, frontier=frontier)(PROBLEM.inputs.to(device), theta=theta)
+        results.append([values.cpu(), torch.autograd.grad(values.square().sum(), theta)[0].cpu()])
+    torch.testing.assert_close(*results)
+
+
+@needs_cuda
+def test_a_step_is_captured_as_a_cuda_graph():
+    surrogate, inputs = make(device="cuda"), torch.randn(8, 2, dtype=torch.float64, device="cuda")
+    graphed = torch.cuda.make_graphed_callables(copy.deepcopy(surrogate), (inputs.clone(),))
+    for module in (surrogate, graphed):
+        module(2 * inputs).sum().backward()
+    torch.testing.assert_close(graphed.theta.grad, surrogate.theta.grad)

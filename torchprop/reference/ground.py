@@ -1,0 +1,77 @@
+"""Choose a reference method that is affordable, and keep its result on disk."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+
+from torchprop import _checks
+from torchprop._files import cache_folder, write_text
+from torchprop._version import __version__
+from torchprop.pauli.sums import PauliSum
+from torchprop.reference.dmrg import along_a_line, dmrg_energy, width
+from torchprop.reference.exact import lowest_eigenvalue
+
+_EXACT_QUBITS = 16
+_DIAGONAL_QUBITS = 24
+_MATRIX_ENTRIES = 100_000_000
+_DMRG_QUBITS = 128
+_DMRG_WIDTH = 12  # a periodic J1-J2 chain
+_DMRG_CUT = 4  # qubits on one side of a bond that interact across it
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A ground energy and how it was found; or None, and why there is none."""
+
+    energy: float | None
+    method: str
+
+
+def ground_energy(
+    hamiltonian: PauliSum, *, method: str = "auto", bond_dimension: int = 48, cache: bool = True
+) -> Reference:
+    """The lowest eigenvalue, by "exact" diagonalisation or by "dmrg", or by whichever is affordable.
+
+    DMRG results are kept in the folder `TORCHPROP_CACHE`, by default `~/.cache/torchprop`.
+    """
+    _checks.choice(method, "method", ("auto", "exact", "dmrg"))
+    _checks.integer(bond_dimension, "bond_dimension", 1)
+    hamiltonian = PauliSum._from_words(term for term in hamiltonian._terms.items() if term[1])
+    size = hamiltonian.num_qubits
+    flips = {tuple(qubit for qubit, letter in word if letter != "Z") for word in hamiltonian._terms}
+    diagonal, fits = flips <= {()}, len(flips) << size <= _MATRIX_ENTRIES
+    if method == "exact" and not fits:
+        raise ValueError(f"exact diagonalisation of these {size} qubits needs more than {_MATRIX_ENTRIES:,} matrix entries")
+    small = fits and size <= (_DIAGONAL_QUBITS if diagonal else _EXACT_QUBITS)
+    if method == "exact" or size < 3 or (method == "auto" and small):
+        return Reference(lowest_eigenvalue(hamiltonian), "exact diagonalisation")
+    if method == "auto" and size > _DMRG_QUBITS:
+        return Reference(None, f"none: {size} qubits are too many for an affordable DMRG (the limit is {_DMRG_QUBITS})")
+    line = along_a_line(hamiltonian)
+    if method == "auto" and (width(line) > _DMRG_WIDTH or _cut(line) > _DMRG_CUT):
+        return Reference(None, f"none: {size} qubits are too many to diagonalise, and too far from a chain for DMRG")
+
+    description = f"DMRG, bond dimension {bond_dimension}"
+    key = json.dumps([__version__, description, sorted(line)])
+    path = cache_folder() / "dmrg" / f"{hashlib.sha256(key.encode()).hexdigest()}.json"
+    if cache:
+        with suppress(OSError, ValueError, TypeError):  # absent or damaged: it is computed again
+            return Reference(_checks.real(json.loads(path.read_text()), "the energy"), description)
+    energy = dmrg_energy(line, bond_dimension)
+    if cache:
+        with suppress(OSError):  # a read-only home folder must not cost the result
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_text(path, json.dumps(energy))
+    return Reference(energy, description)
+
+
+def _cut(hamiltonian: PauliSum) -> int:
+    """The most qubits that reach across one bond, which bounds the entanglement DMRG must hold."""
+    reach = list(range(hamiltonian.num_qubits))
+    for word in hamiltonian._terms:
+        for qubit, _ in word:
+            reach[qubit] = max(reach[qubit], word[-1][0])
+    return max(sum(end > bond for end in reach[: bond + 1]) for bond in range(len(reach)))

@@ -1,0 +1,19 @@
+"""A training loop that needs no Hydra, and good places to start it."""
+
+from torchprop.training.diagram import train_family
+from torchprop.training.loop import Options, Result, moving_truncation, train
+from torchprop.training.product_state import best_product_state
+from torchprop.training.starts import product_start, random_start, read_parameters, write_parameters
+
+__all__ = [
+    "Options",
+    "Result",
+    "best_product_state",
+    "moving_truncation",
+    "product_start",
+    "random_start",
+    "read_parameters",
+    "train",
+    "train_family",
+    "write_parameters",
+]

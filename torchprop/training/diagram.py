@@ -1,0 +1,70 @@
+"""Train a family of Hamiltonians that share their words, such as a phase diagram, as one batch."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchprop import _checks
+from torchprop._files import PathLike
+from torchprop.pauli.sums import PauliSum
+from torchprop.surrogate.module import Surrogate
+from torchprop.training.loop import Options, Result, train
+from torchprop.training.starts import last_rotations, product_angles, random_start
+
+
+def train_family(
+    surrogate: Surrogate,
+    coefficients: Tensor,
+    options: Options | None = None,
+    *,
+    restarts: int = 3,
+    rounds: int = 2,
+    spread: float = 0.1,
+    seed: int = 0,
+    checkpoints: PathLike | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimise a surrogate's one observable for each row of `coefficients` [points, C].
+
+    Each point starts `restarts` times near its best product state. Then, `rounds` times, it also
+    starts from the other point whose state suits it best, which carries good minima from
+    neighbour to neighbour. A last run of L-BFGS polishes each point's best.
+    """
+    options, circuit, hamiltonian = options or Options(steps=400), surrogate.circuit, surrogate.observables
+    if not isinstance(hamiltonian, PauliSum) or coefficients.dim() != 2 or coefficients.shape[1] != len(hamiltonian):
+        raise ValueError("train_family needs a surrogate of one observable, and coefficients of shape [points, C]")
+    points, history = torch.arange(len(coefficients)), []
+    weights = coefficients.detach().to(surrogate.theta)
+
+    def best_of(starts: Tensor, options: Options) -> tuple[Tensor, Tensor]:
+        path = None if checkpoints is None else Path(checkpoints) / f"stage{len(history)}.safetensors"
+        result = train(
+            lambda theta: surrogate(theta=theta, coefficients=weights),
+            starts.to(weights),
+            options,
+            checkpoint=path,
+            progress=progress,
+        )
+        history.append(result.history.amin(1))
+        loss, winner = result.loss.min(0)
+        return result.theta[winner, points], loss
+
+    count = _checks.integer(restarts, "restarts", 1) * len(points)
+    starts = random_start(circuit, count, spread=spread, seed=seed).view(restarts, len(points), -1)
+    if last_rotations(circuit):
+        starts += product_angles(circuit, hamiltonian, weights.double().cpu().numpy(), 48, seed)
+    theta, loss = best_of(starts, options)
+    for _ in range(_checks.integer(rounds, "rounds") if len(points) > 1 else 0):
+        # Energies are linear in the coefficients, so one gradient rates every state at every point.
+        with torch.enable_grad():
+            rows = weights.clone().requires_grad_()
+            (words,) = torch.autograd.grad(surrogate(theta=theta, coefficients=rows).sum(), rows)
+        donors = (weights @ words.T).fill_diagonal_(torch.inf).argmin(1)
+        offer, offered_loss = best_of(theta[donors][None], options)
+        theta, loss = torch.where((offered_loss < loss)[:, None], offer, theta), torch.minimum(offered_loss, loss)
+    theta, loss = best_of(theta[None], replace(options, optimizer="lbfgs"))
+    return Result(theta, loss, torch.cat(history))

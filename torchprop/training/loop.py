@@ -1,0 +1,218 @@
+"""The training loop."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torchprop import _checks
+from torchprop._files import PathLike
+from torchprop.circuit.circuit import Circuit
+from torchprop.pauli.sums import PauliSum
+from torchprop.surrogate.propagate import propagate
+from torchprop.training.checkpoint import Checkpoint
+from torchprop.training.optimizers import LBFGS, Adam
+
+Objective = Callable[..., Tensor]
+
+_OPTIMIZERS = {"adam": Adam, "lbfgs": LBFGS}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How to train.
+
+    Attributes:
+        optimizer: "adam" or "lbfgs".
+        steps: The most evaluations of the objective.
+        lr: Adam's learning rate, or the length of the first L-BFGS step for a unit gradient.
+        schedule: "cosine" lowers Adam's rate to zero over the steps; "constant" keeps it.
+        patience: Stop early when this many steps lowered no loss by more than `tolerance`.
+        refresh_every: With `refresh`, make the objective again after this many steps.
+        refresh_distance: With `refresh`, do so when the parameters have moved this far (root mean square).
+    """
+
+    optimizer: str = "adam"
+    steps: int = 1000
+    lr: float = 0.05
+    schedule: str = "cosine"
+    patience: int | None = None
+    tolerance: float = 1e-8
+    refresh_every: int | None = None
+    refresh_distance: float | None = None
+
+    def __post_init__(self) -> None:
+        _checks.choice(self.optimizer, "optimizer", _OPTIMIZERS)
+        _checks.choice(self.schedule, "schedule", ("cosine", "constant"))
+        _checks.integer(self.steps, "steps", 1)
+        for name in ("patience", "refresh_every"):
+            if getattr(self, name) is not None:
+                _checks.integer(getattr(self, name), name, 1)
+        for name in ("lr", "tolerance", "refresh_distance"):
+            if name != "refresh_distance" or self.refresh_distance is not None:
+                _checks.real(getattr(self, name), name, 0)
+
+
+@dataclass(frozen=True)
+class Result:
+    """For each starting point the best `theta` seen and its `loss`, and every step's loss in `history`."""
+
+    theta: Tensor
+    loss: Tensor
+    history: Tensor
+
+    @property
+    def best_theta(self) -> Tensor:
+        """The parameters with the lowest loss of all."""
+        return self.theta.reshape(self.loss.numel(), -1)[self.loss.argmin()]
+
+
+class _Run:
+    """All that a checkpoint must hold."""
+
+    def __init__(self, start: Tensor, options: Options) -> None:
+        self.optimizer = _OPTIMIZERS[options.optimizer](start)
+        self.counts = {"step": 0, "anchor_step": 0, "stopped": 0}
+        lowest = start.new_full((len(start),), math.inf)
+        self.tensors = {"best": start, "anchor": start, "lowest": lowest, "earlier": lowest}
+        self.history = start.new_zeros(options.steps, len(start))
+
+    def state(self) -> dict[str, Tensor]:
+        return {
+            **{f"optimizer.{name}": tensor for name, tensor in self.optimizer.state().items()},
+            **{name: torch.tensor(count) for name, count in self.counts.items()},
+            **self.tensors,
+            "history": self.history[: self.counts["step"]],
+        }
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.counts = {name: int(state.pop(name)) for name in self.counts}
+        self.tensors = {name: state.pop(name) for name in self.tensors}
+        self.history[: self.counts["step"]] = state.pop("history")
+        self.optimizer.restore({name.removeprefix("optimizer."): tensor for name, tensor in state.items()})
+
+    def is_stale(self, options: Options) -> bool:
+        if self.counts["step"] - self.counts["anchor_step"] >= (options.refresh_every or math.inf):
+            return True
+        if options.refresh_distance is None:
+            return False
+        return bool((self.optimizer.theta - self.tensors["anchor"]).square().mean().sqrt() > options.refresh_distance)
+
+    def move_anchor(self) -> None:
+        """Losses from an older truncation are not comparable, so the best is found anew."""
+        theta, lowest = self.optimizer.theta.clone(), torch.full_like(self.tensors["lowest"], math.inf)
+        self.tensors = {"best": theta, "anchor": theta, "lowest": lowest, "earlier": lowest}
+        self.counts["anchor_step"] = self.counts["step"]
+        self.optimizer.objective_changed()
+
+    def take_step(self, loss: Tensor, gradient: Tensor, options: Options) -> None:
+        tensors, step = self.tensors, self.counts["step"]
+        self.history[step] = loss
+        better = loss < tensors["lowest"]
+        tensors["best"] = torch.where(better[:, None], self.optimizer.theta, tensors["best"])
+        tensors["lowest"] = torch.where(better, loss, tensors["lowest"])
+        fading = (1 + math.cos(math.pi * step / options.steps)) / 2 if options.schedule == "cosine" else 1.0
+        self.optimizer.step(loss, gradient, options.lr * fading)
+        self.counts["step"] = step = step + 1
+        # Looked at only now and then, because looking waits for the device.
+        if options.patience and step % options.patience == 0:
+            self.counts["stopped"] = not (tensors["lowest"] < tensors["earlier"] - options.tolerance).any()
+            tensors["earlier"] = tensors["lowest"]
+        self.counts["stopped"] |= step == options.steps
+
+
+def train(
+    objective: Objective | None,
+    theta: Tensor | None = None,
+    options: Options | None = None,
+    *,
+    refresh: Callable[[Tensor], Objective] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 5.0,
+    callback: Callable[[int, Tensor, Tensor], None] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimise `objective(theta=...)`, which maps [..., P] to one loss for each row.
+
+    Leading axes of `theta` are independent runs, such as restarts. A Surrogate is an objective:
+    its own `theta` is the default start, and is set to the best parameters at the end.
+
+    Args:
+        refresh: Makes the objective for given parameters, in place of `objective`; see `moving_truncation`.
+        checkpoint: A file written every `checkpoint_seconds`. The same call resumes from it,
+            and ends exactly where it would have ended without the break.
+        callback: Called with the step, the parameters and their losses.
+    """
+    options = options or Options()
+    if (objective is None) == (refresh is None):
+        raise ValueError("give either an objective or refresh")
+    if (refresh is None) != (options.refresh_every is None and options.refresh_distance is None):
+        raise ValueError("refresh goes together with the option refresh_every or refresh_distance")
+    own = getattr(objective, "theta", None)
+    start = own if theta is None else theta
+    if not isinstance(start, Tensor) or start.dim() == 0 or start.numel() == 0:
+        raise ValueError("training needs a starting theta of shape [..., P] with at least one parameter")
+    shape, start = start.shape, start.detach().reshape(-1, start.shape[-1]).clone()
+
+    run = _Run(start, options)
+    store = None if checkpoint is None else Checkpoint(checkpoint, start, repr(options))
+    if store and (state := store.read()):
+        run.restore(state)
+    current: Any = refresh(run.tensors["anchor"].view(shape)) if refresh else objective
+    if store and run.counts["step"]:
+        loss = _evaluate(current, run.tensors["best"], shape)[0]
+        if not torch.allclose(loss, run.tensors["lowest"], rtol=1e-5, atol=1e-7):
+            raise store.mismatch("objective")
+
+    hidden, written = None if progress is None else not progress, time.monotonic()
+    with tqdm(total=options.steps, initial=run.counts["step"], desc="training", leave=False, disable=hidden) as bar:
+        while not run.counts["stopped"]:
+            if refresh and run.is_stale(options):
+                run.move_anchor()
+                current = refresh(run.tensors["anchor"].view(shape))
+            loss, gradient = _evaluate(current, run.optimizer.theta, shape)
+            if callback:
+                callback(run.counts["step"], run.optimizer.theta.view(shape).clone(), loss.view(shape[:-1]))
+            run.take_step(loss, gradient, options)
+            if bar.update():
+                bar.set_postfix(loss=f"{run.tensors['lowest'].min():.6g}", refresh=False)
+            if store and (run.counts["stopped"] or time.monotonic() - written >= checkpoint_seconds):
+                store.write(run.state())
+                written = time.monotonic()
+
+    history = run.history[: run.counts["step"]].view(-1, *shape[:-1])
+    result = Result(run.tensors["best"].view(shape), run.tensors["lowest"].view(shape[:-1]), history)
+    if not result.loss.isfinite().all():
+        raise ValueError("the loss is not finite at the starting point")
+    if isinstance(own, nn.Parameter):
+        with torch.no_grad():
+            own.copy_(result.best_theta)
+    return result
+
+
+@torch.enable_grad()
+def _evaluate(objective: Objective, rows: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
+    theta = rows.detach().view(shape).requires_grad_()
+    loss = objective(theta=theta)
+    if loss.shape != shape[:-1]:
+        raise ValueError(f"the objective must give one loss for each row, {list(shape[:-1])}, not {list(loss.shape)}")
+    (gradient,) = torch.autograd.grad(loss.sum(), theta)
+    return loss.detach().reshape(-1), gradient.reshape(rows.shape)
+
+
+def moving_truncation(circuit: Circuit, observable: PauliSum, **options: Any) -> Callable[[Tensor], Objective]:
+    """A `refresh` for `train` that calls `propagate` with these options, around the present parameters."""
+
+    def refresh(theta: Tensor) -> Objective:
+        if theta.numel() != theta.shape[-1]:
+            raise ValueError("a moving truncation follows one set of parameters, not a batch of restarts")
+        return propagate(circuit, observable, around=theta.flatten(), **{"device": theta.device, **options})
+
+    return refresh

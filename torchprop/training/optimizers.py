@@ -1,0 +1,90 @@
+"""Optimisers for a batch of independent problems, one in each row of theta."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+class Adam:
+    """torch's Adam, which acts on each entry alone and so keeps the rows apart."""
+
+    def __init__(self, theta: Tensor) -> None:
+        self.theta = theta.clone()
+        self._adam = torch.optim.Adam([self.theta], fused=theta.device.type in ("cpu", "cuda"))
+
+    def step(self, loss: Tensor, gradient: Tensor, lr: float) -> None:
+        self._adam.param_groups[0]["lr"] = lr
+        self.theta.grad = gradient.contiguous()
+        self._adam.step()
+
+    def objective_changed(self) -> None:
+        """The moments stay useful."""
+
+    def state(self) -> dict[str, Tensor]:
+        return {"theta": self.theta, **self._adam.state[self.theta]}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.theta.copy_(state.pop("theta"))
+        self._adam.state[self.theta] = state
+
+
+class LBFGS:
+    """L-BFGS with a memory and a backtracking line search for each row.
+
+    torch's own would treat the batch as one problem. Each step takes exactly one evaluation:
+    a row whose trial point did not lower its loss enough tries a shorter step in the next.
+    """
+
+    def __init__(self, theta: Tensor, memory: int = 10) -> None:
+        self.theta = theta.clone()  # the trial point
+        self.base, self.direction, self.gradient = theta.clone(), torch.zeros_like(theta), torch.zeros_like(theta)
+        self.loss = theta.new_full((len(theta), 1), torch.inf)
+        self.scale = theta.new_zeros(len(theta), 1)  # of the first guess at the inverse Hessian
+        self.moves = theta.new_zeros(memory, *theta.shape)
+        self.changes = torch.zeros_like(self.moves)
+        self.inverse_curvatures = theta.new_zeros(memory, len(theta), 1)
+        self._count = 0
+
+    def step(self, loss: Tensor, gradient: Tensor, lr: float) -> None:
+        def dot(left: Tensor, right: Tensor) -> Tensor:
+            return torch.linalg.vecdot(left, right)[:, None]
+
+        accepted = loss[:, None] <= self.loss + 1e-4 * dot(self.gradient, self.direction)
+        move, change = self.theta - self.base, (gradient - self.gradient).nan_to_num()
+        curvature = dot(move, change)
+        # A rejected trial tells the curvature too; pairs that are not convex get no weight.
+        usable = curvature > 1e-10 * (dot(move, move) * dot(change, change)).sqrt() + 1e-30
+        newest = self._count % len(self.moves)
+        self.moves[newest], self.changes[newest] = move, change
+        self.inverse_curvatures[newest] = torch.where(usable, 1 / curvature, 0)
+        self.scale = torch.where(usable, curvature / dot(change, change), torch.where(self.scale > 0, self.scale, lr))
+        self._count += 1
+
+        slots = [(newest - age) % len(self.moves) for age in range(min(self._count, len(self.moves)))]
+        direction, weights = -gradient, []
+        for slot in slots:
+            weights.append(self.inverse_curvatures[slot] * dot(self.moves[slot], direction))
+            direction.addcmul_(weights[-1], self.changes[slot], value=-1)
+        direction *= self.scale
+        for slot in reversed(slots):
+            correction = weights.pop() - self.inverse_curvatures[slot] * dot(self.changes[slot], direction)
+            direction.addcmul_(correction, self.moves[slot])
+        direction /= direction.abs().amax(1, keepdim=True).clamp(min=1)  # angles: at most a radian
+
+        self.direction = torch.where(accepted, direction, 0.3 * self.direction)
+        self.base = torch.where(accepted, self.theta, self.base)
+        self.gradient = torch.where(accepted, gradient, self.gradient)
+        self.loss = torch.where(accepted, loss[:, None], self.loss)
+        self.theta = self.base + self.direction
+
+    def objective_changed(self) -> None:
+        """Old losses and gradients cannot be compared with new ones."""
+        self.base = self.theta.clone()
+        self.loss = torch.full_like(self.loss, torch.inf)
+
+    def state(self) -> dict[str, Tensor]:
+        return {name: torch.as_tensor(value) for name, value in vars(self).items()}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        vars(self).update(state, _count=int(state["_count"]))

@@ -1,0 +1,105 @@
+"""Starting parameters: small and random, at the best product state, or from a file."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprop import _checks
+from torchprop._files import PathLike, write_text
+from torchprop.circuit.angles import Angle, substitute, symbols_in
+from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.noise import CHANNELS
+from torchprop.pauli.sums import PauliSum
+from torchprop.surrogate.propagate import START_SPREAD, checked_problem, propagate
+from torchprop.surrogate.storage import load
+from torchprop.training.loop import Options, train
+from torchprop.training.product_state import anneal
+
+
+def random_start(circuit: Circuit, restarts: int = 1, *, spread: float = START_SPREAD, seed: int = 0) -> Tensor:
+    """[restarts, P] normal angles about zero."""
+    generator = torch.Generator().manual_seed(_checks.integer(seed, "seed"))
+    shape = _checks.integer(restarts, "restarts", 1), len(circuit.parameter_names)
+    return _checks.real(spread, "spread", 0) * torch.randn(shape, generator=generator, dtype=torch.float64)
+
+
+def product_start(
+    circuit: Circuit, hamiltonian: PauliSum, restarts: int = 1, *, spread: float = START_SPREAD, seed: int = 0
+) -> Tensor:
+    """[restarts, P] angles, spread about those with which the circuit makes the best product state.
+
+    The last one-qubit rotations of the circuit make that state, and all other angles are near zero.
+    """
+    checked_problem(circuit, hamiltonian)
+    noise = random_start(circuit, restarts, spread=spread, seed=seed)
+    return noise + product_angles(circuit, hamiltonian, np.array([list(hamiltonian._terms.values())]), 128, seed)
+
+
+def last_rotations(circuit: Circuit) -> dict[str, str]:
+    """The gates of the unshared parameters that turn one qubit after its last entangling gate."""
+    gates = [operation for operation in circuit._operations if operation.name not in CHANNELS]
+    uses = Counter(name for gate in gates for angle in gate.angles for name in symbols_in(angle))
+    entangled: set[int] = set()
+    found = {}
+    for gate in reversed(gates):
+        if len(gate.qubits) > 1:
+            entangled.update(gate.qubits)
+        elif gate.qubits[0] not in entangled:
+            names = (angle.name for angle in gate.angles if isinstance(angle, Angle))
+            found |= {name: gate.name for name in names if uses[name] == 1 and name in circuit._parameters}
+    return found
+
+
+def product_angles(circuit: Circuit, hamiltonian: PauliSum, coefficients: np.ndarray, tries: int, seed: int) -> Tensor:
+    """[rows, P] angles for the Hamiltonian's words with each row of `coefficients`."""
+    free = last_rotations(circuit)
+    if not free:
+        raise ValueError("a product-state start needs a circuit that ends in one-qubit rotations with their own parameters")
+    real = set(free.values()) == {"ry"}
+    targets = anneal(hamiltonian, coefficients, circuit.num_qubits, real, tries, seed)[1]
+
+    # With every other angle at zero, fit the last rotations to the Bloch vectors.
+    small = Circuit(circuit.num_qubits, initial_state=circuit.initial_state)
+    values = dict.fromkeys(circuit.parameter_names + circuit.input_names, 0.0) | {n: small.parameter(n) for n in free}
+    for name, qubits, angles, words in circuit._operations:
+        if name not in CHANNELS:
+            small._append(name, qubits, [substitute(angle, values) for angle in angles], words)
+    bloch = propagate(small, PauliSum((1.0, f"{axis}{q}") for q in range(circuit.num_qubits) for axis in "XYZ"))
+    weights = -torch.from_numpy(targets).flatten(1)
+    fitted = random_start(small, len(weights), spread=0.2, seed=seed)
+    for options in (Options(steps=100, lr=0.2), Options(optimizer="lbfgs", steps=30)):
+        fitted = train(lambda theta: bloch(theta=theta, coefficients=weights), fitted, options, progress=False).theta
+    column = {name: index for index, name in enumerate(circuit.parameter_names)}
+    theta = torch.zeros(len(weights), len(column), dtype=torch.float64)
+    theta[:, [column[name] for name in free]] = fitted
+    return theta
+
+
+def write_parameters(path: PathLike, circuit: Circuit, theta: Tensor) -> None:
+    """A JSON map from each parameter's name to its value."""
+    values = dict(zip(circuit.parameter_names, theta.tolist(), strict=True))
+    write_text(path, json.dumps(values, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_parameters(path: PathLike, circuit: Circuit) -> Tensor:
+    """Theta [P], matched by name, from a JSON map or from a saved surrogate (`.safetensors`)."""
+    if Path(path).suffix == ".safetensors":
+        saved = load(path)
+        values = dict(zip(saved.circuit.parameter_names, saved.theta.tolist(), strict=True))
+    else:
+        try:
+            values = json.loads(Path(path).read_bytes())
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not a JSON map from parameter names to values: {error}") from None
+        if not isinstance(values, dict):
+            raise ValueError(f"{path} must hold a JSON map from parameter names to values")
+    names = circuit.parameter_names
+    if odd := sorted(set(names) ^ set(values)):
+        raise ValueError(f"{path} has {len(values)} parameters and the circuit {len(names)}; only one of them has {odd[0]!r}")
+    return torch.tensor([_checks.real(values[name], f"{name} in {path}") for name in names], dtype=torch.float64)
