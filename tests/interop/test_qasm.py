@@ -1,0 +1,150 @@
+import math
+
+import pytest
+import torch
+
+import torchprop as tp
+from tests.support.problems import Problem, doubles, z
+from tests.support.simulators import pure_expectation
+from torchprop.interop import text as text_module
+
+HEAD2 = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[2];\ncreg c[2];\n'
+HEAD3 = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[2] q;\nbit[2] c;\n'
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_text(text, encoding="utf-8", **options):
+        (tmp_path / "circuit.qasm").write_bytes(text.encode(encoding))
+        return tp.read_circuit(tmp_path / "circuit.qasm", **options)
+
+    return from_text
+
+
+def spins(circuit):
+    return tp.propagate(circuit, [z(q) for q in range(circuit.num_qubits)])().tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (HEAD2 + "qreg input[2]; reset q; x q[1]; barrier q; cx q, input; measure q -> c;", [1, -1, 1, -1]),
+        (HEAD2 + "opaque unused a; rx(1 + 2^3 / 8) q[0]; ry(-2^2 + 1/2) q[1];", [math.cos(2), math.cos(3.5)]),
+        (HEAD2 + "gate sx(a) b { rx(2*a) b; }\nsx(ln(2)) q[0]; // x q[1];", [math.cos(math.log(4)), 1]),
+        (HEAD3 + "qubit[4] r; const int n = 2; x r[1:n]; x r[{0, -1}]; x r[0:2:3]; c = measure q;", [1, 1, 1, -1, 1, -1]),
+        (HEAD3 + "/* x q[1];\n */ x q[0]; c[0] = measure q[0]; rx(τ / 4) q[1]; gphase(1);", [-1, 0]),
+        (HEAD3 + "rx(1. - 1.) q[1]; rx(2.5 - 1e0) q[0]; rx(0x1 - 1) q[1]; rx(0x1 - 3) q[1];", [math.cos(1.5), math.cos(2)]),
+        ("OPENQASM 3; x $2;", [1, 1, -1]),
+    ],
+)
+def test_what_is_supported(read, text, expected):
+    assert spins(read(text)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+def test_encodings(read, encoding):
+    assert spins(read((HEAD2 + "x q[1]; // café\n").replace("\n", "\r\n"), encoding)) == [1, -1]
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [
+        ("mystery q[0];", "mystery"),
+        ("measure q[0] -> c[0]; h q[0];", "mid-circuit measurement"),
+        ("if (c == 1) x q[0];", "classical control"),
+        ("h q[0]; reset q[0];", "reset"),
+        ("x q[2];", "out of range"),
+        ("x r[0];", "'r' is not declared"),
+        ("cx q[0], q[0];", "repeated"),
+        ("rx q[0];", "takes 1 angles"),
+        ("rx(a) q[0];", "'a'"),
+        ("rx(1.0 / 0) q[0];", "finite"),
+        ("x q[0] ? ;", "invalid OpenQASM"),
+        ("x q[0]", "invalid OpenQASM"),
+        ("/* x q[0];", "never closed"),
+        ('include "mine.inc";', "mine.inc"),
+        ("qreg r[3]; cx q, r;", "broadcast"),
+        ("qreg q[1];", "declared twice"),
+        ("gate loop a { loop a; }", "'loop' is unknown"),
+        ("qreg r[100000];", "at most 100,000"),
+    ],
+)
+@pytest.mark.parametrize("head", [HEAD2, HEAD3])
+def test_refusals_name_the_line(read, head, statement, message):
+    with pytest.raises(ValueError, match=f"circuit.qasm: line 5: .*{message}"):
+        read(head + statement)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEAD3 + "rx(1 / 2) q[0];", "integer arithmetic"),
+        (HEAD3 + "pow(0.5) @ x q[0];", "must be an integer"),
+        (HEAD3 + "ctrl @ u3(1, 2, 3) q[0], q[1];", "ambiguous"),
+        (HEAD3 + "for int i in [0:1] { x q[i]; }", "classical control"),
+        (HEAD3 + "float a = 1.0; a = 2.0; rx(a) q[0];", "classical code"),
+        (HEAD2 + "x q[0];\n" * 3000 + "oops q[0];", "line 3005"),
+        (HEAD2 + "rx(" + "(" * 3000 + "1" + ")" * 3000 + ") q[0];", "too deeply"),
+        ("", "no qubits"),
+        ("OPENQASM 4.0;", "version 4"),
+    ],
+    ids=range(9),
+)
+def test_other_refusals(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("body", "calls", "levels", "message"),
+    [("x a;", 2, 80, "2,000,000 gates"), ("", 2, 80, "2,000,000 gates"), ("x a;", 1, 500, "nested deeper")],
+)
+def test_nested_definitions_are_refused_before_they_expand(read, body, calls, levels, message):
+    gates = "".join(f"gate g{k + 1} a {{ {f'g{k} a; ' * calls}}}\n" for k in range(levels))
+    with pytest.raises(ValueError, match=message):
+        read(f"{HEAD2}gate g0 a {{ {body} }}\n{gates}g{levels} q[0];")
+
+
+def test_the_limit_on_file_size(read, monkeypatch):
+    monkeypatch.setattr(text_module, "MAX_FILE_BYTES", 20)
+    with pytest.raises(ValueError, match="larger than the limit"):
+        read(HEAD2)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_parametrised_circuit_survives_export(read, seed):
+    problem = Problem(seed)
+    back = read(problem.circuit.to_qasm(), inputs=problem.circuit.input_names)
+    assert back.parameter_names == problem.circuit.parameter_names
+    problem.assert_matches(tp.propagate(back, problem.observable), pure_expectation)
+
+
+def test_any_name_stays_a_name_and_keeps_its_place(read):
+    names = [f"t{k}" for k in (10, 2, 1)] + ["a; x q[0]", "pi", "gate", "q", "h", "w[0]", "w_0", "1", "θ", "\n", "tp_rzz"]
+    circuit = tp.Circuit(len(names))
+    for qubit, name in enumerate(names):
+        circuit.ry(abs(circuit.parameter(name)), qubit)
+    back, theta = read(circuit.to_qasm(version=3)), torch.linspace(-1, 2, len(names), dtype=torch.float64)
+    assert back.parameter_names[:3] == names[:3]
+    torch.testing.assert_close(tp.propagate(back, [z(q) for q in range(len(names))])(theta=theta), theta.cos())
+
+
+def test_export_keeps_the_wires():
+    circuit = tp.Circuit(2)
+    circuit.x(1)
+    circuit.y(0)
+    assert circuit.to_qasm().split("\n")[-3:-1] == ["x q[1];", "y q[0];"]
+
+
+@pytest.mark.parametrize(
+    ("export", "message"),
+    [
+        (lambda c: c.to_qasm(version=2), "no free parameters"),
+        (lambda c: c.to_qasm(doubles([1, 2])), r"shape \[1\]"),
+        (lambda c: c.to_qasm([math.nan]), "finite"),
+        (lambda c: c.with_noise(one_qubit=0.1).to_qasm([1]), "depolarize"),
+    ],
+)
+def test_export_refusals(export, message):
+    with pytest.raises(ValueError, match=message):
+        export(tp.ansatz.local_entangler(1, 0))

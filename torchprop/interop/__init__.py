@@ -1,0 +1,1 @@
+"""Circuits and observables from and to Qiskit, PennyLane, OpenQASM and plain files."""

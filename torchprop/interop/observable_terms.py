@@ -1,0 +1,74 @@
+"""Single coefficients and words, as people write them in Hamiltonian files."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from torchprop.interop.assembler import real_coefficient
+from torchprop.pauli.sums import PauliSum
+from torchprop.pauli.words import MAX_QUBITS, Word, parse_word
+
+MAX_TERMS = 2_000_000
+
+_REAL = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:e[+-]?[0-9]++)?"
+NUMBER = rf"[+-]?{_REAL}(?:[+-]{_REAL}j|j)?"
+_NUMBER = re.compile(rf"([+-]?)\(({NUMBER})\)|()({NUMBER})", re.I)
+_SPARSE = re.compile(r"(?:[IXYZ]_?[0-9]++[\s*@]*+)++")
+_DENSE = re.compile(r"[IXYZ]++")
+
+
+def parse_coefficient(value: Any) -> float:
+    if isinstance(value, str) and (match := _NUMBER.fullmatch(value.strip())):
+        return real_coefficient(match[2] or match[4]) * (-1 if match[1] == "-" else 1)
+    if isinstance(value, int | float | complex) and not isinstance(value, bool):
+        return real_coefficient(value)
+    raise ValueError(f"{str(value)[:60]!r} is not a coefficient")
+
+
+def is_coefficient(text: str) -> bool:
+    return _NUMBER.fullmatch(text.strip()) is not None
+
+
+class Terms:
+    """Collects the terms of one file, and holds its dense labels to one length and one order."""
+
+    def __init__(self, qubit_order: str | None) -> None:
+        self.qubit_order = qubit_order
+        self.total = PauliSum()
+        self.count = 0
+        self._dense_length: int | None = None
+        self._has_sparse = False
+
+    def add(self, coefficient: Any, label: str) -> None:
+        self.count += 1
+        if self.count > MAX_TERMS:
+            raise ValueError(f"there are more terms than the limit of {MAX_TERMS:,}")
+        word = self._word(label)
+        if self._has_sparse and self._dense_length:
+            raise ValueError("dense labels are mixed with sparse words, or with a term that has no label")
+        self.total._add(parse_coefficient(coefficient), word)
+
+    def _word(self, label: str) -> Word:
+        text = label.strip().upper() if label.isascii() else label
+        if text[:1] + text[-1:] == "[]":
+            text = text[1:-1].strip()
+        if text == "I":
+            return ()
+        if not text or _SPARSE.fullmatch(text):
+            self._has_sparse = True
+            return parse_word(" ".join(re.findall(r"[IXYZ][0-9]+", text.replace("_", ""))))
+        if not _DENSE.fullmatch(text):
+            raise ValueError(f"{label[:60]!r} is not a Pauli word such as 'X0 Z3' or 'XIIZ'")
+        if self.qubit_order is None:
+            raise ValueError(
+                f"the dense label {text[:60]!r} does not say where qubit 0 is: give qubit_order='left' "
+                "if it is the first letter, or 'right' if it is the last, as in Qiskit"
+            )
+        if len(text) > MAX_QUBITS:
+            raise ValueError(f"a label is longer than the limit of {MAX_QUBITS:,} qubits")
+        if self._dense_length not in (None, len(text)):
+            raise ValueError(f"the label {text[:60]!r} has {len(text)} letters, and earlier ones have {self._dense_length}")
+        self._dense_length = len(text)
+        ordered = text if self.qubit_order == "left" else text[::-1]
+        return tuple((match.start(), match[0]) for match in re.finditer("[XYZ]", ordered))

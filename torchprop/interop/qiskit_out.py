@@ -1,0 +1,44 @@
+"""Circuits to Qiskit."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from typing import Any
+
+from torchprop._extras import require
+from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.gates import GATES
+from torchprop.interop.export import bind, ladder, translate
+
+
+def _parameters(names: list[str]) -> dict[str, Any]:
+    """Names such as theta[0], theta[1], ... become a vector, which Qiskit sorts by number."""
+    from qiskit.circuit import Parameter, ParameterVector
+
+    parameters = {name: Parameter(name) for name in names}
+    members = defaultdict(set)
+    for name in names:
+        if match := re.fullmatch(r"(.+)\[[0-9]+\]", name):
+            members[match[1]].add(name)
+    for stem, elements in members.items():
+        parameters |= {element.name: element for element in ParameterVector(stem, len(elements)) if element.name in elements}
+    return parameters
+
+
+def to_qiskit(circuit: Circuit, theta: Any, inputs: Any) -> Any:
+    qiskit = require("qiskit", "qiskit")
+    operations, free = bind(circuit, theta, inputs)
+    parameters = _parameters(free)
+    order = {"parameters": circuit.parameter_names, "inputs": circuit.input_names}
+    result = qiskit.QuantumCircuit(circuit.num_qubits, metadata={"torchprop": order} if free else {})
+    for operation in operations:
+        parts = [operation]
+        if operation.name == "pauli_rotation":
+            name = f"r{operation.words[0].lower()}"
+            spelled = ladder(operation.words[0], operation.qubits, operation.angles[0])
+            parts = [operation._replace(name=name)] if name in GATES else list(spelled)
+        for name, qubits, angles, _ in parts:
+            values = [translate(angle, parameters, lambda function, value: getattr(value, function)()) for angle in angles]
+            getattr(result, name)(*values, *qubits)
+    return result
