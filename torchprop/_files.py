@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+
+from safetensors.torch import save as serialize
+from torch import Tensor
 
 PathLike = str | os.PathLike[str]
 
@@ -31,6 +34,13 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def write_tensors(path: PathLike, tensors: Mapping[str, Tensor], metadata: dict[str, str] | None = None) -> None:
+    # Copies, since safetensors refuses tensors that share memory.
+    copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(serialize(copies, metadata))
 
 
 def cache_folder() -> Path:

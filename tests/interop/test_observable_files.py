@@ -59,6 +59,8 @@ def test_the_qubit_order_of_dense_labels(read):
         ("1 ZZ\n1 ZZZ", "3 letters"),
         ("1 ZZ\n0.5", "no label"),
         ("1 Z0\nX0 X1", "line 2"),
+        ("(1.25),Z0", "brackets"),
+        ("coefficient,word\n0.5,\n2,", "column seems to be missing"),
         ("0,5 X0", "line 1"),
         ("0,5,X0", "3 fields"),
         ('"1,234",X0', "thousands"),
@@ -76,7 +78,7 @@ def test_the_qubit_order_of_dense_labels(read):
         ("[" * 100_000, "too deeply"),
         ("PK\3\4\0\0", "not a text file"),
     ],
-    ids=range(24),
+    ids=range(26),
 )
 def test_refusals(read, text, message):
     with pytest.raises(ValueError, match=message):
@@ -90,7 +92,9 @@ def test_random_sums_in_random_forms(read):
         terms = [(rng.gauss(0, 1) * 10 ** rng.randint(-9, 9), "".join(rng.choices("IXYZ", k=70))) for _ in range(4)]
         sparse = [" ".join(f"{p}{q}" for q, p in enumerate(label) if p != "I") for _, label in terms]
         form = rng.choice(forms)
-        lines = [form.format(c=c, k=str(c).replace(".", ","), d=d, s=s) for (c, d), s in zip(terms, sparse, strict=True)]
+        lines = [
+            form.format(c=c, k=str(c).replace(".", ","), d=d, s=s) for (c, d), s in zip(terms, sparse, strict=True)
+        ]
         expected = tp.PauliSum((c, s) for (c, _), s in zip(terms, sparse, strict=True))
         assert read("\n".join(lines)) == expected == read(json.dumps(terms))
 

@@ -38,7 +38,11 @@ def check(body, *args, device="default.qubit"):
 @pytest.mark.parametrize("wrap", [lambda gate: gate, qml.adjoint], ids=["plain", "adjoint"])
 def test_every_standard_gate(name, wrap):
     gate = getattr(qml, name)
-    check(lambda w, x: wrap(gate)(*[w[0], x * w[1], 0.4][: gate.num_params], wires=WIRES[::-1][: gate.num_wires]), [0.7, -1.3], 0.5)
+    check(
+        lambda w, x: wrap(gate)(*[w[0], x * w[1], 0.4][: gate.num_params], wires=WIRES[::-1][: gate.num_wires]),
+        [0.7, -1.3],
+        0.5,
+    )
 
 
 @pytest.mark.parametrize(
@@ -48,7 +52,14 @@ def test_every_standard_gate(name, wrap):
         (lambda w, x: (qml.IQPEmbedding(x, WIRES), qml.BasicEntanglerLayers(w, WIRES)), (2, 4)),
         (lambda w, x: qml.QAOAEmbedding(x, w, WIRES), (1, 8)),
         (lambda w, x: qml.SimplifiedTwoDesign(x, w, WIRES), (1, 3, 2)),
-        (lambda w, x: (qml.QFT(WIRES), qml.PauliRot(np.sin(x[0]) * w[0], "XIY", WIRES[1:]), qml.MultiRZ(w[1], WIRES)), (2,)),
+        (
+            lambda w, x: (
+                qml.QFT(WIRES),
+                qml.PauliRot(np.sin(x[0]) * w[0], "XIY", WIRES[1:]),
+                qml.MultiRZ(w[1], WIRES),
+            ),
+            (2,),
+        ),
         (lambda w, x: (qml.ctrl(qml.RY, "a", 0)(w[0], 7), qml.MultiControlledX(WIRES), qml.Barrier(WIRES)), (1,)),
         (lambda w, x: qml.ApproxTimeEvolution(qml.X("a") @ qml.Z(7) + 0.5 * qml.Y("a"), w[0], 2), (1,)),
         (lambda w, x: qml.TrotterProduct(qml.X("a") @ qml.Z(7) + 0.5 * qml.Y("a"), w[0], 2, 2), (1,)),
@@ -64,7 +75,9 @@ def test_templates_and_compositions(body, shape):
 
 def test_noise_channels():
     channels = qml.BitFlip, qml.PhaseFlip, qml.DepolarizingChannel, qml.AmplitudeDamping
-    check(lambda w, x: [c(0.2, wire) for c, wire in zip(channels, WIRES, strict=True)], [0.1], 0.0, device="default.mixed")
+    check(
+        lambda w, x: [c(0.2, wire) for c, wire in zip(channels, WIRES, strict=True)], [0.1], 0.0, device="default.mixed"
+    )
 
 
 def test_a_tape_keeps_its_numbers_unless_they_are_named():
@@ -75,7 +88,9 @@ def test_a_tape_keeps_its_numbers_unless_they_are_named():
 
 
 def test_operators():
-    assert tp.from_pennylane(qml.Hamiltonian([2, -1], [qml.X(3) @ qml.Z(0), qml.I(1)])) == tp.PauliSum([(2, "Z0 X3"), (-1, "")])
+    assert tp.from_pennylane(qml.Hamiltonian([2, -1], [qml.X(3) @ qml.Z(0), qml.I(1)])) == tp.PauliSum(
+        [(2, "Z0 X3"), (-1, "")]
+    )
     assert tp.from_pennylane(qml.Z(2)) == z(2)
     assert tp.from_pennylane(qml.Hermitian(np.diag([1, 1, -1, -1]), [5, 2])) == z(5)
 
@@ -87,7 +102,9 @@ def test_export_and_back(seed):
     words = [qml.prod(qml.I(0), *(getattr(qml, f[0])(int(f[1:])) for f in word.split())) for _, word in problem.terms]
     free, bound = problem.circuit.to_pennylane(), problem.circuit.to_pennylane(point[0], inputs=point[1])
     for apply in (bound, lambda: free(*point)):
-        tape = qml.tape.make_qscript(apply)().copy(measurements=[qml.expval(qml.dot([c for c, _ in problem.terms], words))])
+        tape = qml.tape.make_qscript(apply)().copy(
+            measurements=[qml.expval(qml.dot([c for c, _ in problem.terms], words))]
+        )
         assert qml.execute([tape], qml.device("default.qubit"))[0] == pytest.approx(expected, abs=1e-10)
     back = tp.from_pennylane(free, *point, inputs="inputs", wires=range(4))
     problem.assert_matches(tp.propagate(back, problem.observable), pure_expectation)

@@ -31,9 +31,15 @@ def spins(circuit):
         (HEAD2 + "qreg input[2]; reset q; x q[1]; barrier q; cx q, input; measure q -> c;", [1, -1, 1, -1]),
         (HEAD2 + "opaque unused a; rx(1 + 2^3 / 8) q[0]; ry(-2^2 + 1/2) q[1];", [math.cos(2), math.cos(3.5)]),
         (HEAD2 + "gate sx(a) b { rx(2*a) b; }\nsx(ln(2)) q[0]; // x q[1];", [math.cos(math.log(4)), 1]),
-        (HEAD3 + "qubit[4] r; const int n = 2; x r[1:n]; x r[{0, -1}]; x r[0:2:3]; c = measure q;", [1, 1, 1, -1, 1, -1]),
+        (
+            HEAD3 + "qubit[4] r; const int n = 2; x r[1:n]; x r[{0, -1}]; x r[0:2:3]; c = measure q;",
+            [1, 1, 1, -1, 1, -1],
+        ),
         (HEAD3 + "/* x q[1];\n */ x q[0]; c[0] = measure q[0]; rx(τ / 4) q[1]; gphase(1);", [-1, 0]),
-        (HEAD3 + "rx(1. - 1.) q[1]; rx(2.5 - 1e0) q[0]; rx(0x1 - 1) q[1]; rx(0x1 - 3) q[1];", [math.cos(1.5), math.cos(2)]),
+        (
+            HEAD3 + "rx(1. - 1.) q[1]; rx(2.5 - 1e0) q[0]; rx(0x1 - 1) q[1]; rx(0x1 - 3) q[1];",
+            [math.cos(1.5), math.cos(2)],
+        ),
         ("OPENQASM 3; x $2;", [1, 1, -1]),
     ],
 )
@@ -120,7 +126,19 @@ def test_a_parametrised_circuit_survives_export(read, seed):
 
 
 def test_any_name_stays_a_name_and_keeps_its_place(read):
-    names = [f"t{k}" for k in (10, 2, 1)] + ["a; x q[0]", "pi", "gate", "q", "h", "w[0]", "w_0", "1", "θ", "\n", "tp_rzz"]
+    names = [f"t{k}" for k in (10, 2, 1)] + [
+        "a; x q[0]",
+        "pi",
+        "gate",
+        "q",
+        "h",
+        "w[0]",
+        "w_0",
+        "1",
+        "θ",
+        "\n",
+        "tp_rzz",
+    ]
     circuit = tp.Circuit(len(names))
     for qubit, name in enumerate(names):
         circuit.ry(abs(circuit.parameter(name)), qubit)

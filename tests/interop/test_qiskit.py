@@ -28,8 +28,12 @@ def assert_same_value(source, circuit=None, **options):
     values = {p.name: 0.2 + 0.6 * np.random.default_rng(k).random() for k, p in enumerate(source.parameters)}
     operator = operator_for(source.num_qubits)
     expected = Statevector(source.assign_parameters(values)).expectation_value(operator).real
-    theta, inputs = (doubles([values[name] for name in names]) for names in (circuit.parameter_names, circuit.input_names))
-    assert tp.propagate(circuit, tp.from_qiskit(operator))(inputs, theta=theta).item() == pytest.approx(expected, abs=1e-10)
+    theta, inputs = (
+        doubles([values[name] for name in names]) for names in (circuit.parameter_names, circuit.input_names)
+    )
+    assert tp.propagate(circuit, tp.from_qiskit(operator))(inputs, theta=theta).item() == pytest.approx(
+        expected, abs=1e-10
+    )
     return circuit
 
 
@@ -64,7 +68,9 @@ def test_openqasm_written_by_qiskit(tmp_path, dump, seed):
     assert_same_value(source, tp.read_circuit(tmp_path / "circuit.qasm"))
 
 
-@pytest.mark.parametrize("instruction", [i for i in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if i.name != "delay"], ids=lambda i: i.name)
+@pytest.mark.parametrize(
+    "instruction", [i for i in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if i.name != "delay"], ids=lambda i: i.name
+)
 def test_every_gate_of_the_extended_include_file(tmp_path, instruction):
     angles = ",".join(["2", "0.7", "-1.1", "0.4"][: instruction.num_params])
     qubits = ",".join(f"q[{k}]" for k in range(instruction.num_qubits))
@@ -78,7 +84,9 @@ def test_modifiers_keep_the_phase_of_every_gate(tmp_path, name):
     gate = STANDARD[name].base_class(*[0.3, 0.9, -1.2][: len(STANDARD[name].params)])
     qubits = ", ".join(f"q[{k}]" for k in range(gate.num_qubits + 2))
     call = f"{name}({', '.join(map(str, gate.params))})"
-    (tmp_path / "gate.qasm").write_text(f"qubit[{gate.num_qubits + 2}] q; negctrl @ inv @ ctrl @ pow(3) @ {call} {qubits};")
+    (tmp_path / "gate.qasm").write_text(
+        f"qubit[{gate.num_qubits + 2}] q; negctrl @ inv @ ctrl @ pow(3) @ {call} {qubits};"
+    )
     matrix = np.linalg.matrix_power(gate.to_matrix(), -3)
     acts = np.diag([0, 0, 1, 0])
     expected = np.kron(matrix, acts) + np.kron(np.eye(len(matrix)), np.eye(4) - acts)

@@ -56,8 +56,14 @@ def test_the_two_frontiers_are_equal(seed, cutoffs, min_coefficient):
     problem = Problem(seed, 5, 30, ALL_GATES + NOISE)
     if min_coefficient:
         cutoffs = {**cutoffs, "min_coefficient": min_coefficient, "around": torch.cat([problem.theta, problem.inputs])}
-    fused, tensor = (tp.propagate(problem.circuit, problem.observable, frontier=f, **cutoffs) for f in ("fused", "tensor"))
-    assert (fused.num_terms, fused.num_nodes, fused.truncation) == (tensor.num_terms, tensor.num_nodes, tensor.truncation)
+    fused, tensor = (
+        tp.propagate(problem.circuit, problem.observable, frontier=f, **cutoffs) for f in ("fused", "tensor")
+    )
+    assert (fused.num_terms, fused.num_nodes, fused.truncation) == (
+        tensor.num_terms,
+        tensor.num_nodes,
+        tensor.truncation,
+    )
     torch.testing.assert_close(fused(problem.inputs, theta=problem.theta), tensor(problem.inputs, theta=problem.theta))
 
 

@@ -55,7 +55,10 @@ def assert_compiles(surrogate, backend):
     compiled = torch.compile(surrogate, fullgraph=True, backend=backend)
     for batch in (3, 5):  # the second size is compiled as a dynamic one
         inputs = torch.randn(batch, 2, dtype=torch.float64, requires_grad=True)
-        results = [(v, torch.autograd.grad(v.square().sum(), [inputs, surrogate.theta])) for v in (compiled(inputs), surrogate(inputs))]
+        results = [
+            (v, torch.autograd.grad(v.square().sum(), [inputs, surrogate.theta]))
+            for v in (compiled(inputs), surrogate(inputs))
+        ]
         torch.testing.assert_close(*results)
 
 
@@ -129,7 +132,9 @@ def test_data_loader_workers(start, two_threads):
     surrogate, inputs = tp.propagate(PROBLEM.circuit, PROBLEM.observable), torch.randn(80, 2, dtype=torch.float64)
     expected = surrogate(inputs)  # the parent has started its threads before the fork
     options = {"num_workers": 2, "multiprocessing_context": start, "timeout": 120}
-    torch.testing.assert_close(torch.cat(list(DataLoader(inputs, 20, collate_fn=Evaluated(surrogate), **options))), expected)
+    torch.testing.assert_close(
+        torch.cat(list(DataLoader(inputs, 20, collate_fn=Evaluated(surrogate), **options))), expected
+    )
 
 
 @pytest.mark.parametrize("count", [1, 2])

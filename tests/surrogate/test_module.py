@@ -103,7 +103,9 @@ def test_copies_and_state_dict(surrogate):
 def test_monomials_evaluate_in_plain_torch(surrogate):
     coefficients, indices = surrogate.monomials()
     assert len(indices) == surrogate.num_terms
-    torch.testing.assert_close(coefficients @ surrogate.factors(PROBLEM.inputs)[indices].prod(-1), surrogate(PROBLEM.inputs))
+    torch.testing.assert_close(
+        coefficients @ surrogate.factors(PROBLEM.inputs)[indices].prod(-1), surrogate(PROBLEM.inputs)
+    )
 
 
 def test_monomials_index_the_cosines_and_sines_of_theta():

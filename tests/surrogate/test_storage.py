@@ -52,7 +52,11 @@ def test_a_version_1_file_opens_whole():
     assert (a, b) == (0.4, 0.25)
     assert surrogate(doubles([x])).tolist() == pytest.approx(expected, abs=1e-14)
     assert surrogate.truncation.cutoffs == {"max_frequency": 5}
-    assert (surrogate.circuit.parameter_names, surrogate.circuit.initial_state, len(surrogate.circuit)) == (["a", "β"], "0+", 6)
+    assert (surrogate.circuit.parameter_names, surrogate.circuit.initial_state, len(surrogate.circuit)) == (
+        ["a", "β"],
+        "0+",
+        6,
+    )
     again = tp.propagate(surrogate.circuit, surrogate.observables)
     assert again(doubles([x]), theta=surrogate.theta).tolist() == pytest.approx(expected, abs=1e-14)
 

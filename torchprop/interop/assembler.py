@@ -15,7 +15,9 @@ MAX_NESTING = 100
 def real_coefficient(value: Any) -> float:
     """Chemistry programs leave imaginary parts of the size of rounding errors."""
     number = complex(value)
-    return _checks.real(number.real if abs(number.imag) <= 1e-12 * max(1, abs(number.real)) else number, "a coefficient")
+    return _checks.real(
+        number.real if abs(number.imag) <= 1e-12 * max(1, abs(number.real)) else number, "a coefficient"
+    )
 
 
 class Assembler:

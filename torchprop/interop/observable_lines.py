@@ -24,7 +24,8 @@ def _role(name: str) -> str:
         return "word"
     if {plain, plain.removesuffix("s")} & COEFFICIENT_NAMES:
         return "coefficient"
-    return "index" if plain in ("", "index", "id") else "unknown"
+    # Any other column could change the meaning, as "imag" or "qubits" would.
+    return "aside" if plain.removesuffix("s") in ("", "index", "id", "note", "comment", "description") else "unknown"
 
 
 class _Lines:
@@ -45,7 +46,7 @@ class _Lines:
         if self.roles and delimiter:
             if len(fields) < len(self.roles) or any(fields[len(self.roles) :]):
                 raise ValueError(f"the header has {len(self.roles)} columns and this line has {len(fields)}")
-            fields = [field for field, role in zip(fields, self.roles, strict=False) if role != "index"]
+            fields = [field for field, role in zip(fields, self.roles, strict=False) if role != "aside"]
         fields = [field for field in fields if field]
         if len(fields) == 1 and delimiter is None or delimiter == "\t" and "," not in line:
             self._read_free(" ".join(" ".join(fields).split()))
@@ -61,8 +62,8 @@ class _Lines:
         roles = [_role(name) for name in names]
         if not {"word", "coefficient"} & set(roles) or re.search("[0-9]", "".join(names)):
             return False
-        if len(fields) > 1 and len(roles) - roles.count("index") != 2:
-            raise ValueError("the header must have one column of words and one of coefficients")
+        if len(fields) > 1 and len(roles) - roles.count("aside") != 2:
+            raise ValueError("the header must have one column of words, one of coefficients, and else only notes")
         self.roles = roles if len(fields) > 1 else []
         return True
 

@@ -20,6 +20,8 @@ _DENSE = re.compile(r"[IXYZ]++")
 
 def parse_coefficient(value: Any) -> float:
     if isinstance(value, str) and (match := _NUMBER.fullmatch(value.strip())):
+        if re.fullmatch(r"\([0-9.]+\)", match[0]):
+            raise ValueError(f"{match[0]} is negative in a spreadsheet and positive elsewhere; remove the brackets")
         return real_coefficient(match[2] or match[4]) * (-1 if match[1] == "-" else 1)
     if isinstance(value, int | float | complex) and not isinstance(value, bool):
         return real_coefficient(value)
@@ -36,7 +38,7 @@ class Terms:
     def __init__(self, qubit_order: str | None) -> None:
         self.qubit_order = qubit_order
         self.total = PauliSum()
-        self.count = 0
+        self.count = self._unlabelled = 0
         self._dense_length: int | None = None
         self._has_sparse = False
 
@@ -44,6 +46,9 @@ class Terms:
         self.count += 1
         if self.count > MAX_TERMS:
             raise ValueError(f"there are more terms than the limit of {MAX_TERMS:,}")
+        self._unlabelled += not label.strip()
+        if self._unlabelled > 1:
+            raise ValueError("a second term has no word, so a column seems to be missing; write the identity as I")
         word = self._word(label)
         if self._has_sparse and self._dense_length:
             raise ValueError("dense labels are mixed with sparse words, or with a term that has no label")
@@ -68,7 +73,9 @@ class Terms:
         if len(text) > MAX_QUBITS:
             raise ValueError(f"a label is longer than the limit of {MAX_QUBITS:,} qubits")
         if self._dense_length not in (None, len(text)):
-            raise ValueError(f"the label {text[:60]!r} has {len(text)} letters, and earlier ones have {self._dense_length}")
+            raise ValueError(
+                f"the label {text[:60]!r} has {len(text)} letters, and earlier ones have {self._dense_length}"
+            )
         self._dense_length = len(text)
         ordered = text if self.qubit_order == "left" else text[::-1]
         return tuple((match.start(), match[0]) for match in re.finditer("[XYZ]", ordered))

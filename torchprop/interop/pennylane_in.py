@@ -57,7 +57,9 @@ def from_pennylane(
         values = [value for operation in tape.operations for value in operation.data]
         if any(not isinstance(position, numbers.Integral) or not 0 <= position < len(values) for position in positions):
             raise ValueError(f"the gates have {len(values)} parameters, so positions run from 0 to {len(values) - 1}")
-        arrays = [_symbols(f"{'x' if k in inputs else 'theta'}{k}", values[int(k)], k in inputs, symbols) for k in positions]
+        arrays = [
+            _symbols(f"{'x' if k in inputs else 'theta'}{k}", values[int(k)], k in inputs, symbols) for k in positions
+        ]
         tape = tape.bind_new_parameters(arrays, positions) if positions else tape
     elif callable(obj):
         if isinstance(obj, qml.QNode):
@@ -155,7 +157,10 @@ def _operations(qml: Any, gate: Any, places: Mapping[Hashable, int], depth: int 
     if sentence and all(left.commutes_with(right) for left, right in combinations(sentence, 2)):
         time = _angles(gate)[0]
         terms = ((word, 2 * real_coefficient(value) * time) for word, value in sentence.items() if word)
-        return [Operation("pauli_rotation", tuple(map(places.__getitem__, w)), (a,), ("".join(w.values()),)) for w, a in terms]
+        return [
+            Operation("pauli_rotation", tuple(map(places.__getitem__, w)), (a,), ("".join(w.values()),))
+            for w, a in terms
+        ]
     try:
         if depth > MAX_NESTING:
             raise ValueError("its decomposition does not end")

@@ -33,7 +33,9 @@ def to_pennylane(circuit: Circuit, theta: Any, inputs: Any) -> Callable[..., Non
             elif given is not None or not values.keys() >= set(names):
                 raise ValueError(f"{what} must be given, with {len(names)} values")
         for name, qubits, expressions, words in operations:
-            angles = [translate(angle, values, lambda function, x: getattr(qml.math, function)(x)) for angle in expressions]
+            angles = [
+                translate(angle, values, lambda function, x: getattr(qml.math, function)(x)) for angle in expressions
+            ]
             if name in CLASS_NAMES:
                 getattr(qml, CLASS_NAMES[name])(*angles, wires=list(qubits))
             elif name.endswith("dg"):

@@ -88,7 +88,10 @@ def define(node: Any, gates: Mapping[str, Definition], scope: Scope) -> Definiti
     for statement in node.body:
         kind = type(statement).__name__
         if kind in ("QuantumGate", "QuantumPhase"):
-            places = [qubits.get(getattr(qubit, "name", None) if isinstance(qubit.name, str) else None) for qubit in statement.qubits]
+            places = [
+                qubits.get(getattr(qubit, "name", None) if isinstance(qubit.name, str) else None)
+                for qubit in statement.qubits
+            ]
             if None in places or len(set(places)) != len(places):
                 raise ValueError(f"the gate {node.name.name} uses a qubit twice, or one that is not its own")
             body.append((*resolve(statement, gates, constants), places))
@@ -103,7 +106,9 @@ def define(node: Any, gates: Mapping[str, Definition], scope: Scope) -> Definiti
     return Definition(node.name.name, angles, len(qubits), body, size, rotations, depth, unsure)  # type: ignore[arg-type]
 
 
-def expand(call: Call, angles: Sequence[AngleLike], qubits: Sequence[int], scope: Scope, version: int) -> list[Operation]:
+def expand(
+    call: Call, angles: Sequence[AngleLike], qubits: Sequence[int], scope: Scope, version: int
+) -> list[Operation]:
     gate, values = call.gate, tuple(as_angle(angle) for angle in angles)
     position = len(qubits) - gate.num_qubits
     targets = tuple(qubits[position:])

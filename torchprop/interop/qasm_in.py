@@ -104,7 +104,9 @@ class _Reader:
             first = self.num_qubits
             self.num_qubits += 1 if node.size is None else _checks.integer(self._value(node.size), "a register's size")
             _checks.integer(self.num_qubits, "the number of qubits", 0, MAX_QUBITS)
-            self.registers[self._declare(node.qubit.name)] = first if node.size is None else range(first, self.num_qubits)
+            self.registers[self._declare(node.qubit.name)] = (
+                first if node.size is None else range(first, self.num_qubits)
+            )
             return
         name, type_name = self._declare(node.identifier.name), type(node.type).__name__
         initial = getattr(node, "init_expression", None)
@@ -153,7 +155,9 @@ class _Reader:
 
         def at(expression: Any) -> int:
             position = self._value(expression)
-            if type(position) is not int or not (0 if self.version == 2 else -len(register)) <= position < len(register):
+            if type(position) is not int or not (0 if self.version == 2 else -len(register)) <= position < len(
+                register
+            ):
                 raise ValueError(f"the index {position} is out of range for {name}[{len(register)}]")
             return register[position]
 
@@ -163,7 +167,10 @@ class _Reader:
         if type(part).__name__ != "RangeDefinition":
             return at(part)
         step = 1 if part.step is None else _checks.integer(self._value(part.step), "a step", -MAX_QUBITS)
-        ends = [at(end) if end is not None else register[k if step > 0 else -1 - k] for end, k in ((part.start, 0), (part.end, -1))]
+        ends = [
+            at(end) if end is not None else register[k if step > 0 else -1 - k]
+            for end, k in ((part.start, 0), (part.end, -1))
+        ]
         return range(ends[0], ends[1] + (1 if step > 0 else -1), step)
 
     def circuit(self, inputs: Collection[str]) -> Circuit:
@@ -181,7 +188,9 @@ class _Reader:
                     self._apply(assembler, action, angles, qubits, line)
         return assembler.circuit
 
-    def _apply(self, assembler: Assembler, action: Call | str, angles: list[AngleLike], qubits: list[int], line: int) -> None:
+    def _apply(
+        self, assembler: Assembler, action: Call | str, angles: list[AngleLike], qubits: list[int], line: int
+    ) -> None:
         if len(set(qubits)) != len(qubits):
             raise ValueError(f"a qubit is repeated in {qubits}")
         if isinstance(action, Call):

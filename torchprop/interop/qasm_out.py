@@ -63,7 +63,9 @@ def to_qasm(circuit: Circuit, theta: Any, inputs: Any, version: int | None) -> s
     operations, free = bind(circuit, theta, inputs)
     version = (3 if free else 2) if version is None else _checks.integer(version, "version", 2, 3)
     if free and version == 2:
-        raise ValueError(f"OpenQASM 2 has no free parameters such as {free[0]!r}: give theta and inputs, or use version=3")
+        raise ValueError(
+            f"OpenQASM 2 has no free parameters such as {free[0]!r}: give theta and inputs, or use version=3"
+        )
     identifiers = _identifiers(free)
     definitions: dict[str, str] = {}
     statements = []

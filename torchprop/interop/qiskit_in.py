@@ -39,7 +39,9 @@ def from_qiskit(obj: Any, *, inputs: Any = None, layout: str | None = None) -> A
     if operator.parameters:
         raise ValueError(f"the operator's coefficients have free parameters, such as {operator.parameters[0]}")
     terms = operator.to_sparse_list()
-    return PauliSum((real_coefficient(c), " ".join(map("{}{}".format, letters, qubits))) for letters, qubits, c in terms)
+    return PauliSum(
+        (real_coefficient(c), " ".join(map("{}{}".format, letters, qubits))) for letters, qubits, c in terms
+    )
 
 
 def _input_names(source: Any, inputs: Any) -> list[str]:
@@ -79,7 +81,9 @@ def _circuit(source: Any, inputs: Any, layout: str | None) -> Circuit:
     data = [n for n in noted.get("inputs", ()) if n in names] if inputs is None else _input_names(source, inputs)
     rank = {name: index for index, name in enumerate(noted.get("parameters", ()))}
     symbols = {name: circuit.input(name) for name in data}
-    symbols |= {n: circuit.parameter(n) for n in sorted(names, key=lambda n: rank.get(n, len(rank))) if n not in symbols}
+    symbols |= {
+        n: circuit.parameter(n) for n in sorted(names, key=lambda n: rank.get(n, len(rank))) if n not in symbols
+    }
     _add(Assembler(circuit), source, _places(source, layout), symbols, 0)
     return circuit
 
@@ -89,7 +93,9 @@ def _angle(value: Any, symbols: Mapping[str, AngleLike]) -> Any:
         return value
     if not value.parameters:
         return value.numeric()
-    return symbols[value.name] if value.is_symbol() and hasattr(value, "name") else _from_sympy(value.sympify(), symbols)
+    return (
+        symbols[value.name] if value.is_symbol() and hasattr(value, "name") else _from_sympy(value.sympify(), symbols)
+    )
 
 
 def _from_sympy(expression: Any, symbols: Mapping[str, AngleLike]) -> AngleLike:
@@ -106,7 +112,9 @@ def _from_sympy(expression: Any, symbols: Mapping[str, AngleLike]) -> AngleLike:
     return apply(name, *parts)
 
 
-def _add(assembler: Assembler, source: Any, places: Sequence[int], symbols: Mapping[str, AngleLike], depth: int) -> None:
+def _add(
+    assembler: Assembler, source: Any, places: Sequence[int], symbols: Mapping[str, AngleLike], depth: int
+) -> None:
     from qiskit import circuit as kinds
 
     if depth > MAX_NESTING:
@@ -140,7 +148,9 @@ def _commuting_terms(gate: Any) -> list[tuple[str, list[int], float]] | None:
     from qiskit.quantum_info import SparsePauliOp
 
     parts = gate.operator if isinstance(gate.operator, list) else [gate.operator]
-    operator = SparsePauliOp.sum([p if isinstance(p, SparsePauliOp) else SparsePauliOp.from_sparse_observable(p) for p in parts])
+    operator = SparsePauliOp.sum(
+        [p if isinstance(p, SparsePauliOp) else SparsePauliOp.from_sparse_observable(p) for p in parts]
+    )
     if any(operator.paulis.anticommutes(pauli).any() for pauli in operator.paulis):
         warnings.warn(
             "a PauliEvolutionGate has terms that do not commute, so it is read as its product formula, "
@@ -160,7 +170,11 @@ def _decomposed(operation: Any) -> Any:
         if not hasattr(operation, "definition"):  # Cliffords and annotated gates are synthesised on request
             alone = QuantumCircuit(operation.num_qubits)
             alone.append(operation, alone.qubits)
-            return transpile(alone, basis_gates=["u", "cx", "h", "s"], optimization_level=0, qubits_initially_zero=False)
+            return transpile(
+                alone, basis_gates=["u", "cx", "h", "s"], optimization_level=0, qubits_initially_zero=False
+            )
     except QiskitError as error:
-        raise ValueError(f"the gate {operation.name!r} is not supported, and Qiskit cannot decompose it: {error}") from None
+        raise ValueError(
+            f"the gate {operation.name!r} is not supported, and Qiskit cannot decompose it: {error}"
+        ) from None
     raise ValueError(f"the gate {operation.name!r} is not supported, and has no definition in Qiskit")

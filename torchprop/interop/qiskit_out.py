@@ -22,7 +22,9 @@ def _parameters(names: list[str]) -> dict[str, Any]:
         if match := re.fullmatch(r"(.+)\[[0-9]+\]", name):
             members[match[1]].add(name)
     for stem, elements in members.items():
-        parameters |= {element.name: element for element in ParameterVector(stem, len(elements)) if element.name in elements}
+        parameters |= {
+            element.name: element for element in ParameterVector(stem, len(elements)) if element.name in elements
+        }
     return parameters
 
 
@@ -39,6 +41,8 @@ def to_qiskit(circuit: Circuit, theta: Any, inputs: Any) -> Any:
             spelled = ladder(operation.words[0], operation.qubits, operation.angles[0])
             parts = [operation._replace(name=name)] if name in GATES else list(spelled)
         for name, qubits, angles, _ in parts:
-            values = [translate(angle, parameters, lambda function, value: getattr(value, function)()) for angle in angles]
+            values = [
+                translate(angle, parameters, lambda function, value: getattr(value, function)()) for angle in angles
+            ]
             getattr(result, name)(*values, *qubits)
     return result

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from torchprop._files import PathLike
@@ -31,3 +32,10 @@ def read_text(path: PathLike) -> str:
     if "\0" in text:
         raise ValueError(f"{path} is not a text file")
     return re.sub(r"\r\n?", "\n", text.translate(_PLAIN)).removesuffix("\x1a")
+
+
+def read_cells(path: PathLike) -> Iterator[tuple[str, list[str]]]:
+    """For each line with content: where it is, and its cells. A comment starts with "# "."""
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        if cells := re.findall(r"[^\s,;\"']+", re.split(r'(?:^"?|\s)#(?:\s|$)', line, maxsplit=1)[0]):
+            yield f"{path}: line {number}: {line[:60]!r}", cells

@@ -146,7 +146,13 @@ def _combine(program: Program, pools: _Pools, entry: np.ndarray, slots: np.ndarr
     if kept.monomial == flipped.monomial:  # a common factor stays outside
         if kept.node == flipped.node and primitive_a == primitive_b == 0:
             return add_scales(scale_a, scale_b), kept.monomial, kept.node
-        common, monomial_a, node_a, monomial_b, node_b = kept.monomial, primitive_a, kept.node, primitive_b, flipped.node
+        common, monomial_a, node_a, monomial_b, node_b = (
+            kept.monomial,
+            primitive_a,
+            kept.node,
+            primitive_b,
+            flipped.node,
+        )
     elif primitive_a == primitive_b == 0:  # with only numbers on its edges, the node can be folded later
         common = monomial_a = monomial_b = 0
         node_a, node_b = _as_node(pools, kept.monomial, kept.node), _as_node(pools, flipped.monomial, flipped.node)

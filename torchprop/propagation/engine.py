@@ -19,7 +19,7 @@ from torchprop.propagation.frontier_tensor import TensorFrontier
 from torchprop.propagation.graph import Graph, tidy
 from torchprop.propagation.importance import Importance
 from torchprop.propagation.lowering import Lowered
-from torchprop.propagation.memory import MemoryGuard, MemoryLimitError
+from torchprop.propagation.memory import MemoryGuard, MemoryLimitError, nodes_that_fit
 from torchprop.propagation.program import Program, compile_program
 from torchprop.propagation.schedule import SEARCH_BUDGET, Group, schedule, schedule_under_weight_cutoff, written_order
 from torchprop.propagation.tape import Tape
@@ -118,7 +118,7 @@ class Engine:
         return tape
 
     def _advice(self) -> str:
-        budget = f"max_nodes={max(10 ** int(math.log10(max(self.max_memory / 2000, 1))), 1)}"
+        budget = f"max_nodes={nodes_that_fit(self.max_memory)}"
         if given := self.cutoffs.given():
             return f"Tighten {' or '.join(given)}, or set {budget}, or raise max_memory."
         return f"A cutoff would help: {budget} keeps what matters most, or try max_weight=4. Or raise max_memory."

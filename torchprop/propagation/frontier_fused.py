@@ -75,7 +75,7 @@ class FusedFrontier:
 
 
 @inline
-def _parity(words: np.ndarray, row: int, masks: np.ndarray, mask: int) -> int:
+def parity(words: np.ndarray, row: int, masks: np.ndarray, mask: int) -> int:
     overlap = 0
     for limb in range(masks.shape[1]):
         overlap ^= words[row, limb] & masks[mask, limb]
@@ -94,7 +94,7 @@ def _overlaps(words: np.ndarray, row: int, masks: np.ndarray, mask: int, half: i
 def _letters(words: np.ndarray, row: int, probes: np.ndarray, first: int, count: int) -> int:
     letters = 0
     for probe in range(first, first + count, 2):
-        letters += _parity(words, row, probes, probe) | _parity(words, row, probes, probe + 1)
+        letters += parity(words, row, probes, probe) | parity(words, row, probes, probe + 1)
     return letters
 
 
@@ -162,7 +162,7 @@ def flip_is_negative(words: np.ndarray, row: int, masks: np.ndarray, flip_parity
 
 @inline
 def is_dead(words: np.ndarray, row: int, masks: np.ndarray) -> bool:
-    return _overlaps(words, row, masks, p.CLOSING, X_HALF) or _parity(words, row, masks, p.CHECK) == 1
+    return _overlaps(words, row, masks, p.CLOSING, X_HALF) or parity(words, row, masks, p.CHECK) == 1
 
 
 @inline
@@ -179,7 +179,7 @@ def _select(program: Program, state: _State, step: int, size: int) -> tuple[int,
             continue
         factors = first_row
         for probe in range(num_probes):
-            factors += _parity(words, row, probes, first + probe) << probe
+            factors += parity(words, row, probes, first + probe) << probe
         words[row, limbs] += _letters(words, row, probes, first + num_probes, num_before)
         if factors == first_row:
             if is_dead(words, row, masks):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -35,6 +36,11 @@ def memory_limit(requested: float | str | None) -> int:
     if hasattr(psutil, "RLIMIT_AS") and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(address_space - psutil.Process().memory_info().vms)
     return min(limits) // 2
+
+
+def nodes_that_fit(limit: int) -> int:
+    """A round `max_nodes` that is safe: the search for it holds far more than the graph it keeps."""
+    return 10 ** int(math.log10(max(limit / 2000, 1)))
 
 
 class MemoryGuard:

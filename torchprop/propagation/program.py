@@ -140,7 +140,9 @@ def _to_virtual(lowered: Lowered, steps: list[Step], entering: dict[int, list[in
             if x is not None:
                 words.append((index, x, basis.z_part(lowered.words[index][1])))
         closing = (1 << len(basis.by_pivot)) - (1 << opened)
-        result.append(_VirtualStep(step, [virtual[word] for word in step.reads], virtual[step.flip], closing, check, words))
+        result.append(
+            _VirtualStep(step, [virtual[word] for word in step.reads], virtual[step.flip], closing, check, words)
+        )
     return result[::-1]
 
 

@@ -145,7 +145,9 @@ class Surrogate(nn.Module):
         device = self._nodes.device
         parts = [
             _checked(self.theta if theta is None else theta, "theta", num_parameters, device),
-            _checked(self.coefficients if coefficients is None else coefficients, "coefficients", num_coefficients, device),
+            _checked(
+                self.coefficients if coefficients is None else coefficients, "coefficients", num_coefficients, device
+            ),
         ]
         if inputs is not None:
             parts.append(_checked(inputs, "inputs", num_inputs, device))
@@ -200,7 +202,10 @@ class Surrogate(nn.Module):
         weights = scales * self.coefficients.detach().double().cpu().numpy()[words]
         outputs = self._terms.cpu().numpy()[words, 2]
         primitives = flat.symbolic_primitives(self._rows, self._angles, self._gains)
-        sums = [flat.symbolic_sum(weights[outputs == k], indices[outputs == k], primitives) for k in range(len(self._observables))]
+        sums = [
+            flat.symbolic_sum(weights[outputs == k], indices[outputs == k], primitives)
+            for k in range(len(self._observables))
+        ]
         return sums[0] if self._single else sums
 
     def _refuse_past(self, max_terms: int, method: str) -> None:
@@ -230,7 +235,11 @@ def _checked(tensor: Tensor, name: str, length: int, device: torch.device) -> Te
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a torch tensor, got {type(tensor).__name__}")
     if tensor.dim() == 0 or tensor.shape[-1] != length:
-        hint = "; the circuit has no inputs, and parameters are passed as theta=" if name == "inputs" and not length else ""
+        hint = (
+            "; the circuit has no inputs, and parameters are passed as theta="
+            if name == "inputs" and not length
+            else ""
+        )
         raise ValueError(f"{name} must have shape [..., {length}], got {list(tensor.shape)}{hint}")
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got a complex tensor of {tensor.dtype}")
@@ -246,5 +255,7 @@ def _batch_shape(parts: list[Tensor]) -> tuple[int, ...]:
     try:
         return tuple(torch.broadcast_shapes(*shapes))
     except RuntimeError:
-        named = ", ".join(f"{n} {list(p.shape)}" for n, p in zip(("theta", "coefficients", "inputs"), parts, strict=False))
+        named = ", ".join(
+            f"{n} {list(p.shape)}" for n, p in zip(("theta", "coefficients", "inputs"), parts, strict=False)
+        )
         raise ValueError(f"the leading axes of these shapes do not broadcast: {named}") from None

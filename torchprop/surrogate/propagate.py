@@ -109,7 +109,9 @@ def propagate(
     if cache is None:
         surrogate = build()
     else:
-        surrogate = cached(cache, circuit, observables, cutoffs, None if point is None else [*point.tolist(), spread], build)
+        surrogate = cached(
+            cache, circuit, observables, cutoffs, None if point is None else [*point.tolist(), spread], build
+        )
         surrogate.theta = torch.nn.Parameter(theta)
     surrogate.evaluator = evaluator
     return surrogate.to(target)
@@ -142,6 +144,13 @@ def checked_problem(circuit: Circuit, observables: Any) -> PauliSum | list[Pauli
     return observables
 
 
+def checked_single(circuit: Circuit, observable: Any) -> PauliSum:
+    if not isinstance(observable, PauliSum):
+        raise TypeError(f"the observable must be one PauliSum, got {type(observable).__name__}")
+    checked_problem(circuit, observable)
+    return observable
+
+
 def checked_device(name: torch.device | str) -> torch.device:
     try:
         device = torch.device(name)
@@ -160,7 +169,9 @@ def _checked_point(circuit: Circuit, around: Any, cutoffs: Cutoffs) -> Tensor | 
     point = torch.as_tensor(around, dtype=torch.float64).detach().cpu()
     length = len(circuit.parameter_names) + len(circuit.input_names)
     if point.shape != (length,):
-        raise ValueError(f"around must have shape [{length}], the parameters and then any inputs, got {list(point.shape)}")
+        raise ValueError(
+            f"around must have shape [{length}], the parameters and then any inputs, got {list(point.shape)}"
+        )
     if not point.isfinite().all():
         raise ValueError("around must be finite")
     return point

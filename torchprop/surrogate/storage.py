@@ -26,7 +26,9 @@ from torchprop.surrogate.module import Surrogate
 FORMAT = "torchprop.surrogate"
 FORMAT_VERSION = 1
 
-_DTYPES = {str(dtype).removeprefix("torch."): dtype for dtype in (torch.float64, torch.float32, torch.float16, torch.bfloat16)}
+_DTYPES = {
+    str(dtype).removeprefix("torch."): dtype for dtype in (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+}
 # The type and the trailing shape of each array.
 _ARRAYS: dict[str, tuple[str, tuple[int, ...]]] = {
     "description": ("U8", ()),
@@ -146,7 +148,9 @@ def _arguments(description: Mapping[str, Any], names: tuple[str, ...]) -> Argume
         if operation == "number":
             operands = [_checks.real(*operands, "a number")]
         else:
-            _require(len(operands) == (2 if operation in BINARY else 1 if operation in UNARY else -1), "a bad expression")
+            _require(
+                len(operands) == (2 if operation in BINARY else 1 if operation in UNARY else -1), "a bad expression"
+            )
             operands = [_checks.integer(operand, "an expression index", 0, len(table.rows) - 1) for operand in operands]
             _require(any(table.rows[operand][0] != "number" for operand in operands), "an expression of numbers alone")
         table.rows.append((operation, *operands))

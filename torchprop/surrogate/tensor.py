@@ -46,9 +46,7 @@ def differentiable_values(plan: Plan, arguments: Tensor, coefficients: Tensor) -
     return terms.new_zeros(plan.num_outputs, terms.shape[1]).index_add(0, plan.terms[:, 2], terms).T
 
 
-def _sweep_block(
-    plan: Plan, arguments: Tensor, coefficients: Tensor, cotangent: Tensor | None
-) -> tuple[Tensor, ...]:
+def _sweep_block(plan: Plan, arguments: Tensor, coefficients: Tensor, cotangent: Tensor | None) -> tuple[Tensor, ...]:
     """Three kernel launches for each level on the way up, and two on the way down."""
     batch = arguments.shape[1:]
     table = primitive_table(arguments, plan.num_angles)

@@ -5,12 +5,10 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
-import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save as serialize
 from torch import Tensor
 
-from torchprop._files import PathLike, atomic_path
+from torchprop._files import PathLike, write_tensors
 
 _HEADER = {"format": "torchprop.checkpoint", "version": "1"}
 
@@ -34,10 +32,10 @@ class Checkpoint:
             raise ValueError(f"the checkpoint {self.path} is damaged ({error}); remove it to start again") from None
 
     def mismatch(self, what: str) -> ValueError:
-        return ValueError(f"the checkpoint {self.path} is from a run with another {what}; remove it or choose another path")
+        return ValueError(
+            f"the checkpoint {self.path} is from a run with another {what}; remove it or choose another path"
+        )
 
     def write(self, state: dict[str, Tensor]) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        tensors = {name: tensor.to("cpu", memory_format=torch.contiguous_format, copy=True) for name, tensor in state.items()}
-        with atomic_path(self.path) as scratch:
-            scratch.write_bytes(serialize(tensors, self._metadata))
+        write_tensors(self.path, state, self._metadata)

@@ -21,7 +21,11 @@ def best_product_state(
     hamiltonian: PauliSum, num_qubits: int | None = None, *, real: bool = False, tries: int = 128, seed: int = 0
 ) -> tuple[float, Tensor]:
     """The lowest energy found and its Bloch vectors [qubits, 3]. With `real` they have no Y part."""
-    size = hamiltonian.num_qubits if num_qubits is None else _checks.integer(num_qubits, "num_qubits", hamiltonian.num_qubits)
+    size = (
+        hamiltonian.num_qubits
+        if num_qubits is None
+        else _checks.integer(num_qubits, "num_qubits", hamiltonian.num_qubits)
+    )
     coefficients = np.array([list(hamiltonian._terms.values())])
     energies, vectors = anneal(hamiltonian, coefficients, size, real, _checks.integer(tries, "tries", 1), seed)
     return float(energies[0]), torch.from_numpy(vectors[0])

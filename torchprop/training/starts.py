@@ -16,7 +16,7 @@ from torchprop.circuit.angles import Angle, substitute, symbols_in
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.propagate import START_SPREAD, checked_problem, propagate
+from torchprop.surrogate.propagate import START_SPREAD, checked_single, propagate
 from torchprop.surrogate.storage import load
 from torchprop.training.loop import Options, train
 from torchprop.training.product_state import anneal
@@ -36,7 +36,7 @@ def product_start(
 
     The last one-qubit rotations of the circuit make that state, and all other angles are near zero.
     """
-    checked_problem(circuit, hamiltonian)
+    checked_single(circuit, hamiltonian)
     noise = random_start(circuit, restarts, spread=spread, seed=seed)
     return noise + product_angles(circuit, hamiltonian, np.array([list(hamiltonian._terms.values())]), 128, seed)
 
@@ -60,7 +60,9 @@ def product_angles(circuit: Circuit, hamiltonian: PauliSum, coefficients: np.nda
     """[rows, P] angles for the Hamiltonian's words with each row of `coefficients`."""
     free = last_rotations(circuit)
     if not free:
-        raise ValueError("a product-state start needs a circuit that ends in one-qubit rotations with their own parameters")
+        raise ValueError(
+            "a product-state start needs a circuit that ends in one-qubit rotations with their own parameters"
+        )
     real = set(free.values()) == {"ry"}
     targets = anneal(hamiltonian, coefficients, circuit.num_qubits, real, tries, seed)[1]
 
@@ -101,5 +103,7 @@ def read_parameters(path: PathLike, circuit: Circuit) -> Tensor:
             raise ValueError(f"{path} must hold a JSON map from parameter names to values")
     names = circuit.parameter_names
     if odd := sorted(set(names) ^ set(values)):
-        raise ValueError(f"{path} has {len(values)} parameters and the circuit {len(names)}; only one of them has {odd[0]!r}")
+        raise ValueError(
+            f"{path} has {len(values)} parameters and the circuit {len(names)}; only one of them has {odd[0]!r}"
+        )
     return torch.tensor([_checks.real(values[name], f"{name} in {path}") for name in names], dtype=torch.float64)

@@ -1,0 +1,80 @@
+"""A value at given angles, under ever looser cutoffs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchprop import _checks
+from torchprop.circuit.circuit import Circuit
+from torchprop.pauli.sums import PauliSum
+from torchprop.propagation.memory import MemoryLimitError
+from torchprop.surrogate.propagate import checked_single, propagate
+
+_CUTOFFS = ("min_coefficient", "max_weight", "max_frequency", "max_sines", "max_nodes")
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The `values` at the `levels` of a `cutoff` that fitted in memory.
+
+    `change` is the largest difference among the last three values, or 0 if the last is exact.
+    It is evidence and no bound: a series can rest on a plateau.
+    """
+
+    cutoff: str
+    levels: list[float]
+    values: list[float]
+    is_exact: bool
+    change: float | None
+    converged: bool
+
+
+def convergence(
+    circuit: Circuit,
+    observable: PauliSum,
+    theta: Any = (),
+    *,
+    inputs: Any = (),
+    cutoff: str = "min_coefficient",
+    levels: Sequence[float] | None = None,
+    tolerance: float = 1e-3,
+    **options: Any,
+) -> Convergence:
+    """Propagate at each of the `levels` until three values in a row lie within `tolerance`.
+
+    By default `min_coefficient` falls by factors of three from 1/100 of the largest coefficient.
+    Other `options`, such as `max_memory`, go to `propagate`.
+    """
+    checked_single(circuit, observable)
+    _checks.real(tolerance, "tolerance", 0)
+    angles, data = (torch.as_tensor(values, dtype=torch.float64).detach().cpu() for values in (theta, inputs))
+    if _checks.choice(cutoff, "cutoff", _CUTOFFS) in ("min_coefficient", "max_nodes"):
+        options = {"around": torch.cat([angles, data]), "radius": 0, **options}
+    if levels is None:
+        if cutoff != "min_coefficient":
+            raise ValueError(f"give the levels of {cutoff} to try")
+        largest = max((abs(value) for value, word in observable if word), default=1.0)
+        levels = [largest / 100 / 3**power for power in range(8)]
+    values: list[float] = []
+    exact, change = False, None
+    for level in levels:
+        try:
+            surrogate = propagate(circuit, observable, **{cutoff: level}, **options)
+        except MemoryLimitError:
+            if not values:
+                raise
+            break
+        with torch.no_grad():
+            values.append(surrogate(data, theta=angles).item())
+        exact = surrogate.is_exact
+        # Nothing but zeros, because nothing survived, is no sign of convergence.
+        change = 0.0 if exact else max(values[-3:]) - min(values[-3:]) if len(values) > 2 and any(values) else None
+        if change is not None and change <= tolerance:
+            break
+    return Convergence(
+        cutoff, list(levels[: len(values)]), values, exact, change, change is not None and change <= tolerance
+    )

@@ -1,0 +1,132 @@
+"""A look at a problem before it is propagated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchprop.circuit.circuit import Circuit
+from torchprop.pauli.sums import PauliSum
+from torchprop.pauli.words import Word
+from torchprop.propagation.engine import Engine
+from torchprop.propagation.importance import primitive_moments, weigh
+from torchprop.propagation.lowering import Lowered, lower
+from torchprop.propagation.memory import MemoryLimitError, memory_limit, nodes_that_fit
+from torchprop.propagation.schedule import SEARCH_BUDGET
+from torchprop.propagation.truncation import Cutoffs
+from torchprop.surrogate.propagate import checked_problem, distinct_words
+
+# Both measured on the benchmark workloads; see docs/truncation.md.
+_COST_OF_A_NODE = 10
+_BYTES_OF_A_NODE = 80
+# Trials under a cutoff propagate this many words, in this much memory.
+_TRIAL_WORDS = 6
+_TRIAL_MEMORY = 100_000_000
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """Light cones for each distinct word, and estimates for exact propagation.
+
+    `suggestion` holds cutoffs that would each fit, and is empty if exact propagation does.
+    `exact_is_cheaper` compares with the cutoffs that were given, and is None without them.
+    """
+
+    cone_qubits: list[int]
+    cone_rotations: list[int]
+    nodes: float
+    memory: float
+    max_memory: int
+    fits: bool
+    suggestion: dict[str, int]
+    exact_is_cheaper: bool | None
+
+    def __str__(self) -> str:
+        lines = [
+            f"{len(self.cone_qubits):,} words, with light cones of up to {max(self.cone_qubits, default=0)} qubits "
+            f"and {max(self.cone_rotations, default=0)} rotations",
+            f"exact propagation: about {self.nodes:.1e} nodes and {self.memory / 1e9:.2g} GB, which "
+            f"{'fits' if self.fits else 'does not fit'} in {self.max_memory / 1e9:.3g} GB",
+        ]
+        if self.suggestion:
+            lines.append("would fit: " + ", or ".join(f"{name}={value}" for name, value in self.suggestion.items()))
+        if self.exact_is_cheaper is not None:
+            lines.append(
+                "exact is cheaper than your cutoff: drop it"
+                if self.exact_is_cheaper
+                else "your cutoff is cheaper than exact"
+            )
+        return "\n".join(lines)
+
+
+def inspect(
+    circuit: Circuit,
+    observables: PauliSum | Sequence[PauliSum],
+    *,
+    max_weight: int | None = None,
+    max_frequency: int | None = None,
+    max_sines: int | None = None,
+    max_memory: float | str | None = None,
+) -> Inspection:
+    """Estimate the exact graph from its schedule, and try cutoffs on a few words in little memory."""
+    words = list(distinct_words(checked_problem(circuit, observables)))
+    cutoffs, limit = Cutoffs(max_weight, max_frequency, max_sines), memory_limit(max_memory)
+    engine = Engine(lower(circuit, words), Cutoffs(), limit)
+    nodes = exact_nodes(engine)
+    qubits, rotations = _cones(engine)
+    fits = nodes * _BYTES_OF_A_NODE <= limit
+
+    # The word with the largest cone, and its neighbours in the list, with which it shares work.
+    first = max(min(int(np.argmax(rotations or [0])), len(words) - _TRIAL_WORDS), 0)
+    sample = words[first : first + _TRIAL_WORDS]
+    suggestion = {}
+    if not fits:
+        suggestion["max_nodes"] = nodes_that_fit(limit)
+        room = min(_TRIAL_MEMORY, limit * len(sample) // len(words))
+        for weight in range(max(map(len, words), default=1), min(circuit.num_qubits, 12)):
+            if _trial_nodes(circuit, sample, Cutoffs(weight), room) == math.inf:
+                break
+            suggestion["max_weight"] = weight
+    cheaper = None
+    if cutoffs.given():
+        cut = _trial_nodes(circuit, sample, cutoffs, _TRIAL_MEMORY)
+        cheaper = fits and (cut == math.inf or _trial_nodes(circuit, sample, Cutoffs(), _TRIAL_MEMORY) <= cut)
+        if cut == math.inf:  # too large for the trial, so only a small exact graph is surely cheaper
+            cheaper = cheaper and nodes * _BYTES_OF_A_NODE * len(sample) / len(words) < _TRIAL_MEMORY
+    return Inspection(qubits, rotations, nodes, nodes * _BYTES_OF_A_NODE, limit, fits, suggestion, cheaper)
+
+
+def exact_nodes(engine: Engine) -> float:
+    """Fixed angles make no nodes but are counted here, since they take the same time and memory."""
+    cost = sum(group.cost for group in engine.plan(budget=SEARCH_BUDGET // 4))
+    return min(cost, len(engine.lowered.steps) * 4.0 ** min(engine.lowered.num_qubits, 450)) / _COST_OF_A_NODE
+
+
+def _cones(engine: Engine) -> tuple[list[int], list[int]]:
+    lowered: Lowered = engine.lowered
+    qubits, rotations = [], []
+    for index, (x, z, _) in enumerate(lowered.words):
+        steps = lowered.steps
+        if engine.dependencies is not None:
+            steps = [steps[step] for step in engine.dependencies.cones.at(index).tolist()]
+        support = x | z
+        for step in steps:
+            support |= step.flip[0] | step.flip[1]
+        qubits.append(support.bit_count())
+        rotations.append(len(steps))
+    return qubits, rotations
+
+
+def _trial_nodes(circuit: Circuit, words: list[Word], cutoffs: Cutoffs, memory: int) -> float:
+    lowered = lower(circuit, words, cutoffs.max_weight is not None)
+    moments = primitive_moments(np.zeros(len(lowered.arguments.angles)), np.ones(len(lowered.arguments.gains)), 0)
+    engine = Engine(lowered, cutoffs, memory, progress=False)
+    try:
+        return engine.run(
+            engine.plan(budget=SEARCH_BUDGET // 16), weigh(lowered, moments, np.ones(len(words)), False)
+        ).graph.size
+    except MemoryLimitError:
+        return math.inf

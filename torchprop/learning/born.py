@@ -1,0 +1,135 @@
+"""Born machines: circuits trained so that their measured bits look like data."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchprop import _checks
+from torchprop._files import PathLike
+from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.gates import rotations_of
+from torchprop.interop.export import bind, ladder
+from torchprop.interop.text import read_cells
+from torchprop.pauli.sums import PauliSum
+from torchprop.surrogate.propagate import propagate
+
+_ALL_WORDS_QUBITS = 14
+
+
+class MMDLoss(nn.Module):
+    """The squared maximum mean discrepancy between a circuit's bits and `data` [samples, qubits].
+
+    The kernel is exp(-hamming distance / (2 sigma²)), averaged over the `bandwidths` sigma. The
+    loss is then the mean of (⟨word⟩ - its mean in the data)² over random Z words, which hold each
+    qubit with the chance (1 - exp(-1 / (2 sigma²))) / 2. Words are drawn once, until `num_words`
+    distinct ones are found; with None all words are used, and the loss is exact.
+    By default the bandwidths give words of about two and of about four letters.
+    """
+
+    targets: Tensor
+    weights: Tensor
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        data: Any,
+        *,
+        num_words: int | None = 2000,
+        bandwidths: Sequence[float] | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        size, bits = circuit.num_qubits, np.asarray(data)
+        if bits.ndim != 2 or bits.shape[1] != size or not len(bits) or not np.isin(bits, (0, 1)).all():
+            raise ValueError(
+                f"data must be zeros and ones of shape [samples, {size}], got the shape {list(bits.shape)}"
+            )
+        given = [(size / 8) ** 0.5, (size / 16) ** 0.5] if bandwidths is None else bandwidths
+        sigmas = np.array([_checks.real(sigma, "a bandwidth", 1e-3) for sigma in given])
+        chances = (1 - np.exp(-1 / (2 * sigmas**2))) / 2
+        masks, weights = _words(size, chances, num_words, seed)
+        words = [PauliSum([(1.0, " ".join(f"Z{qubit}" for qubit in np.flatnonzero(mask)))]) for mask in masks]
+        self.surrogate = propagate(circuit, words, **options)
+        patterns, counts = np.unique(bits.astype(float), axis=0, return_counts=True)
+        targets = [counts @ (1 - 2 * (patterns @ mask % 2)) / len(bits) for mask in masks]
+        self.register_buffer("targets", self.theta.new_tensor(targets))
+        self.register_buffer("weights", self.theta.new_tensor(weights))
+
+    @property
+    def theta(self) -> Tensor:
+        return self.surrogate.theta
+
+    def forward(self, *, theta: Tensor | None = None) -> Tensor:
+        return ((self.surrogate(theta=theta) - self.targets).square() * self.weights).sum(-1)
+
+
+def _words(size: int, chances: np.ndarray, count: int | None, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of qubits, and the share of the loss that each has."""
+    if count is None or _checks.integer(count, "num_words", 1) >= 2**size:
+        _checks.integer(size, "the number of qubits, when all words are used,", 1, _ALL_WORDS_QUBITS)
+        masks = np.array(list(itertools.product((False, True), repeat=size)))
+        letters = masks.sum(1)[:, None]
+        return masks, (chances**letters * (1 - chances) ** (size - letters)).mean(1)
+    rng, draws = np.random.default_rng(_checks.integer(seed, "seed")), {}  # type: ignore[var-annotated]
+    for _ in range(100 * count):
+        mask = (rng.random(size) < rng.choice(chances)).tobytes()
+        draws[mask] = draws.get(mask, 0) + 1
+        if len(draws) == count:
+            break
+    counts = np.array(list(draws.values()))
+    return np.array([np.frombuffer(mask, bool) for mask in draws]), counts / counts.sum()
+
+
+def bars_and_stripes(rows: int, columns: int) -> Tensor:
+    """Every image whose rows, or whose columns, are each of one colour, as [images, rows · columns] bits."""
+    shape = _checks.integer(rows, "rows", 1, 16), _checks.integer(columns, "columns", 1, 16)
+    images = [
+        np.broadcast_to(np.expand_dims(line, 1 - axis), shape).ravel()
+        for axis in (0, 1)
+        for line in itertools.product((0, 1), repeat=shape[axis])
+    ]
+    return torch.from_numpy(np.unique(images, axis=0))
+
+
+def read_bitstrings(path: PathLike, qubit_order: str | None = None) -> Tensor:
+    """One sample on each line, with or without separators. `qubit_order` says where qubit 0 is: "left" or "right"."""
+    if qubit_order is None:
+        raise ValueError("bitstrings do not say where qubit 0 is: give qubit_order='left', or 'right' as in Qiskit")
+    step = 1 if _checks.choice(qubit_order, "qubit_order", ("left", "right")) == "left" else -1
+    samples: list[list[bool]] = []
+    for line, cells in read_cells(path):
+        bits = "".join(cells)
+        # A bitstring beside its count would otherwise pass for a longer one.
+        if bits.strip("01") or (len(cells) > 1 and len(bits) != len(cells)):
+            raise ValueError(f"{line} is not one string of zeros and ones")
+        if samples and len(bits) != len(samples[0]):
+            raise ValueError(f"{line} has {len(bits)} bits, and earlier lines have {len(samples[0])}")
+        samples.append([bit == "1" for bit in bits[::step]])
+    if not samples:
+        raise ValueError(f"{path} holds no bitstrings")
+    return torch.tensor(samples).long()
+
+
+def sample_bitstrings(circuit: Circuit, theta: Any, count: int, *, seed: int = 0, max_bond: int = 256) -> Tensor:
+    """[count, qubits] measurements, from a matrix product state in quimb. It is refused if it outgrows `max_bond`."""
+    import quimb.tensor as qtn
+
+    operations, free = bind(circuit, theta, None)
+    if free:
+        raise ValueError(f"the angle {free[0]!r} has no value")
+    state = qtn.CircuitMPS(circuit.num_qubits, cutoff=1e-12)
+    for operation in operations:
+        for letters, angle in rotations_of(operation):
+            for name, qubits, angles, _ in ladder(letters, operation.qubits, angle):
+                state.apply_gate(name.upper(), *angles, *qubits)
+        if (state.psi.max_bond() or 1) > max_bond:
+            raise ValueError(f"the state needs a bond dimension above max_bond={max_bond} to be sampled")
+    drawn = state.sample(_checks.integer(count, "count", 1), seed=seed)
+    return torch.tensor([[int(bit) for bit in bits] for bits in drawn])
