@@ -1,0 +1,35 @@
+defaults:
+  - _self_
+  - lattice: chain
+  - hamiltonian: annni
+  - ansatz: local_entangler
+  - truncation: exact
+  - optimizer: adam
+  - task: vqe
+
+qubits: null  # by default what the files or the lattice say, or else the task's own size (32 for vqe)
+seed: 0
+device: auto  # cuda where there is one
+dtype: float64
+
+start: auto  # product, random, or a file of parameters; auto is product where the ansatz allows it
+spread: 0.05  # of the starting angles
+restarts: null  # the task's own number (4 for vqe)
+
+noise:  # a channel after each gate
+  channel: depolarize
+  one_qubit: 0.0
+  two_qubit: 0.0
+
+reference: true  # exact diagonalisation or DMRG, where one is affordable
+max_memory: null  # such as 8GB; by default half of what there is
+cache: auto  # a folder of propagations; auto is one for each sweep, and none for a single run
+checkpoint_seconds: 5
+progress: null  # bars on a terminal only
+
+hydra:
+  job:
+    name: torchprop
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}

@@ -85,7 +85,9 @@ def _commuting_parts(hamiltonian: PauliSum) -> list[list[tuple[Word, float]]]:
     return parts
 
 
-def _circuit_for(hamiltonian: PauliSum, num_qubits: int | None, state: str | Sequence[str] | None, label: str) -> Circuit:
+def _circuit_for(
+    hamiltonian: PauliSum, num_qubits: int | None, state: str | Sequence[str] | None, label: str
+) -> Circuit:
     if not isinstance(hamiltonian, PauliSum):
         raise TypeError(f"the Hamiltonian must be a PauliSum, got {type(hamiltonian).__name__}")
     if num_qubits is None:
@@ -154,7 +156,9 @@ def hardware_efficient(
     graph = _as_lattice(lattice)
     circuit = Circuit(graph.num_qubits)
     gates = [_checks.choice(gate, "a rotation", ("rx", "ry", "rz")) for gate in rotations]
-    words = {"rzz": ("ZZ",), "ryz": ("YZ", "ZY")}.get(_checks.choice(entangler, "entangler", ("cz", "cx", "rzz", "ryz")))
+    words = {"rzz": ("ZZ",), "ryz": ("YZ", "ZY")}.get(
+        _checks.choice(entangler, "entangler", ("cz", "cx", "rzz", "ryz"))
+    )
     for _ in _layers(depth):
         _layer(circuit, *gates)
         for edge in _matchings(graph.edges):

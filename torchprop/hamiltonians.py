@@ -30,7 +30,9 @@ def annni_parts(num_qubits: int, *, periodic: bool = False, basis: str = "zz") -
     return [*bonds, _field(n, field)]
 
 
-def annni(num_qubits: int, kappa: float = 0.2, h: float = 0.4, *, periodic: bool = False, basis: str = "zz") -> PauliSum:
+def annni(
+    num_qubits: int, kappa: float = 0.2, h: float = 0.4, *, periodic: bool = False, basis: str = "zz"
+) -> PauliSum:
     """-Σ Z_i Z_i+1 + kappa Σ Z_i Z_i+2 - h Σ X_i; `basis="xx"` exchanges X and Z.
 
     >>> print(annni(3, kappa=0.2, h=0.4))

@@ -44,7 +44,9 @@ def ground_energy(
     flips = {tuple(qubit for qubit, letter in word if letter != "Z") for word in hamiltonian._terms}
     diagonal, fits = flips <= {()}, len(flips) << size <= _MATRIX_ENTRIES
     if method == "exact" and not fits:
-        raise ValueError(f"exact diagonalisation of these {size} qubits needs more than {_MATRIX_ENTRIES:,} matrix entries")
+        raise ValueError(
+            f"exact diagonalisation of these {size} qubits needs more than {_MATRIX_ENTRIES:,} matrix entries"
+        )
     small = fits and size <= (_DIAGONAL_QUBITS if diagonal else _EXACT_QUBITS)
     if method == "exact" or size < 3 or (method == "auto" and small):
         return Reference(lowest_eigenvalue(hamiltonian), "exact diagonalisation")

@@ -1,0 +1,2 @@
+name: brickwork
+depth: 1

@@ -1,0 +1,3 @@
+name: local_entangler
+depth: 3
+entangler: cz  # or cx

@@ -1,0 +1,2 @@
+name: qaoa
+depth: 1

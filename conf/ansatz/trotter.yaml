@@ -1,0 +1,6 @@
+# For task=evaluate: it has no parameters.
+name: trotter
+steps: 2
+time: 1.0
+order: 1
+initial_state: null

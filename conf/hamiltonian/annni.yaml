@@ -1,0 +1,5 @@
+name: annni
+kappa: 0.2
+h: 0.4
+periodic: false
+basis: zz  # or xx

@@ -1,0 +1,3 @@
+name: file
+path: ???
+qubit_order: null  # left or right, for dense labels

@@ -1,0 +1,3 @@
+name: ising
+h: 1.0
+j: 1.0

@@ -1,0 +1,2 @@
+name: maxcut
+weights: null  # one for each edge

@@ -1,0 +1,2 @@
+name: chain
+periodic: false

@@ -1,0 +1,3 @@
+name: random_regular
+degree: 3
+seed: 0

@@ -1,0 +1,4 @@
+name: square
+rows: null  # by default from `qubits`, or else 4
+columns: null
+periodic: false

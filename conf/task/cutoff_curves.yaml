@@ -1,0 +1,11 @@
+# @package _global_
+task:
+  name: cutoff_curves
+  panels:  # of [max_weight, max_frequency]
+    - [[2, 20], [4, 20], [8, 20]]
+    - [[8, 10], [8, 15], [8, 20]]
+  energy_range: null
+
+start: random
+optimizer:
+  steps: 500

@@ -1,0 +1,2 @@
+name: evaluate
+parameters: null  # a list, or a file such as parameters.json

@@ -1,0 +1,18 @@
+# @package _global_
+defaults:
+  - override /ansatz: staircase
+  - override /optimizer: lbfgs
+
+task:
+  name: generation
+  rows: 3  # of bars and stripes
+  columns: 3
+  path: null  # or your own file of bitstrings
+  qubit_order: null  # left or right, for that file
+  words: 2000
+  bandwidths: null
+  samples: 200  # drawn with quimb afterwards
+
+spread: 0.5
+optimizer:
+  steps: 500

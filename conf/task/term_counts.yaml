@@ -1,0 +1,4 @@
+name: term_counts
+qubits: [4, 8, 16, 32, 64]
+max_weight: [2, 4, 8]
+max_frequency: [10, 15, 20]

@@ -1,0 +1,5 @@
+defaults:
+  - exact
+  - _self_
+
+max_nodes: 500000

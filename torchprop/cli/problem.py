@@ -1,0 +1,129 @@
+"""The lattice, Hamiltonian, circuit and starting parameters that a configuration describes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprop import _checks, ansatz, hamiltonians, lattices, training
+from torchprop.circuit.circuit import Circuit
+from torchprop.cli.run import Run
+from torchprop.interop.observable_in import read_observable
+from torchprop.interop.qasm_in import read_circuit
+from torchprop.interop.text import read_cells
+from torchprop.pauli.sums import PauliSum
+from torchprop.surrogate.propagate import checked_single
+from torchprop.training.starts import last_rotations
+
+DEFAULT_QUBITS = 32
+
+
+@dataclass
+class Problem:
+    hamiltonian: PauliSum
+    ideal: Circuit  # what is exported
+    circuit: Circuit  # the same with the noise model
+
+
+def _settings(group: Any) -> tuple[str, dict[str, Any]]:
+    settings = dict(group)
+    return settings.pop("name"), settings
+
+
+def _read_edges(run: Run, path: Any) -> list[list[int]]:
+    edges = []
+    for line, cells in read_cells(run.path(path)):
+        if len(cells) != 2 or not all(cell.isdecimal() for cell in cells):
+            raise ValueError(f"{line} is not a pair of qubit numbers")
+        edges.append([int(cell) for cell in cells])
+    if not edges:
+        raise ValueError(f"{path} holds no edges")
+    return edges
+
+
+def lattice_of(run: Run, default_qubits: int = DEFAULT_QUBITS) -> lattices.Lattice:
+    name, settings = _settings(run.config.lattice)
+    asked = None if run.config.qubits is None else _checks.integer(run.config.qubits, "qubits", 1)
+    if name == "edges":
+        if (settings["path"] is None) == (settings["edges"] is None):
+            raise ValueError("lattice=edges needs either lattice.path or lattice.edges")
+        return lattices.from_edges(settings["edges"] or _read_edges(run, settings["path"]), num_qubits=asked)
+    if name in ("chain", "random_regular"):
+        return getattr(lattices, name)(asked or default_qubits, **settings)
+    if name == "square":
+        settings["rows"] = settings["rows"] or (math.isqrt(asked) if asked and not settings["columns"] else None)
+        given = settings["rows"] or settings["columns"] or 4
+        other = asked // _checks.integer(given, "a side of the lattice", 1) if asked else given
+        settings |= {side: settings[side] or other for side in ("rows", "columns")}
+    lattice = getattr(lattices, _checks.choice(name, "lattice", ("square", "heavy_hex")))(**settings)
+    if asked not in (None, lattice.num_qubits):
+        raise ValueError(f"qubits={asked}, but this {name} lattice has {lattice.num_qubits}")
+    return lattice
+
+
+def build(run: Run, default_qubits: int = DEFAULT_QUBITS) -> Problem:
+    config = run.config
+    (model, couplings), (family, shape) = _settings(config.hamiltonian), _settings(config.ansatz)
+    circuit = read_circuit(run.path(shape["path"])) if family == "file" else None
+    hamiltonian = read_observable(run.path(couplings["path"]), couplings["qubit_order"]) if model == "file" else None
+    known = circuit.num_qubits if circuit is not None else hamiltonian.num_qubits if hamiltonian else None
+    lattice = lattice_of(run, known or default_qubits)
+    if circuit is not None and circuit.num_qubits != lattice.num_qubits:
+        raise ValueError(f"the circuit in {shape['path']} has {circuit.num_qubits} qubits, not {lattice.num_qubits}")
+    if model == "annni":
+        if config.lattice.name != "chain":
+            raise ValueError(
+                f"the ANNNI model is a chain; choose another hamiltonian for lattice={config.lattice.name}"
+            )
+        couplings["periodic"] = couplings["periodic"] or config.lattice.periodic
+        hamiltonian = hamiltonians.annni(lattice.num_qubits, **couplings)
+    elif hamiltonian is None:
+        hamiltonian = getattr(hamiltonians, _checks.choice(model, "hamiltonian", hamiltonians.__all__))(
+            lattice, **couplings
+        )
+    if circuit is None:
+        circuit = circuit_of(run, lattice, hamiltonian)
+    checked_single(circuit, hamiltonian)
+    return Problem(hamiltonian, circuit, circuit.with_noise(**config.noise))
+
+
+def circuit_of(run: Run, lattice: lattices.Lattice, hamiltonian: PauliSum | None = None) -> Circuit:
+    family, shape = _settings(run.config.ansatz)
+    if family == "file":
+        return read_circuit(run.path(shape["path"]))
+    function = getattr(ansatz, _checks.choice(family, "ansatz", ansatz.__all__))
+    if family in ("hamiltonian_variational", "qaoa", "trotter"):
+        return function(hamiltonian, num_qubits=lattice.num_qubits, **shape)
+    return function(lattice if family == "hardware_efficient" else lattice.num_qubits, **shape)
+
+
+def starting_points(run: Run, circuit: Circuit, hamiltonian: PauliSum | None, restarts: int) -> Tensor:
+    """[restarts, P], as the key `start` says: "auto", "product", "random" or a file."""
+    start, spread = run.config.start, run.config.spread
+    if start == "auto":
+        start = "product" if hamiltonian is not None and last_rotations(circuit) else "random"
+    theta = training.random_start(circuit, restarts, spread=spread, seed=run.seed)
+    if start == "product":
+        if hamiltonian is None:
+            raise ValueError(f"start=product needs a Hamiltonian, and task={run.task.name} has none")
+        theta = training.product_start(circuit, hamiltonian, restarts, spread=spread, seed=run.seed)
+    elif start != "random":
+        if not run.path(start).is_file():
+            raise ValueError(f"start must be auto, product, random or a file of parameters; there is no file {start}")
+        theta[0] = 0  # one run starts exactly there
+        theta += training.read_parameters(run.path(start), circuit)
+    return theta.to(run.device, run.dtype)
+
+
+def given_parameters(run: Run, circuit: Circuit) -> Tensor:
+    """The key `task.parameters`: a list in the circuit's order, or a file."""
+    given, names = run.task.parameters, circuit.parameter_names
+    if isinstance(given, str):
+        return training.read_parameters(run.path(given), circuit)
+    if len(given or ()) != len(names):
+        raise ValueError(f"the circuit has {len(names)} parameters: give task.parameters a list of as many, or a file")
+    return torch.tensor([_checks.real(value, "a parameter") for value in given or ()], dtype=torch.float64)

@@ -1,0 +1,49 @@
+"""Outputs that several tasks share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchprop._files import write_text
+from torchprop.circuit.circuit import Circuit
+from torchprop.cli.run import Run
+from torchprop.pauli.sums import PauliSum
+from torchprop.reference import Reference, ground_energy
+from torchprop.training import write_parameters
+
+
+def reference_of(run: Run, hamiltonian: PauliSum) -> Reference:
+    return ground_energy(hamiltonian) if run.config.reference else Reference(None, "none: reference=false")
+
+
+def relative_error(energy: float | None, reference: float | None) -> float | None:
+    return None if energy is None or not reference else abs(energy - reference) / abs(reference)
+
+
+def write_trained(run: Run, circuit: Circuit, theta: Tensor) -> None:
+    write_parameters(run.folder / "parameters.json", circuit, theta)
+    write_text(run.folder / "circuit.qasm", circuit.to_qasm(theta))
+
+
+def write_history(run: Run, history: Tensor) -> None:
+    rows = history.reshape(len(history), -1).tolist()
+    header = ["step", *(f"restart_{index}" for index in range(len(rows[0])))]
+    run.table("history.csv", header, ([step, *row] for step, row in enumerate(rows)))
+
+
+def draw_reference(axes: Any, reference: Reference) -> None:
+    if reference.energy is not None:
+        axes.axhline(reference.energy, color="black", linestyle=":", label=reference.method)
+
+
+def draw_map(
+    axes: Any, kappas: Sequence[float], fields: Sequence[float], values: Any, title: str, colours: str
+) -> None:
+    """`values` run through h fastest."""
+    grid = np.array(values, float).reshape(len(kappas), len(fields)).T
+    axes.figure.colorbar(axes.pcolormesh(kappas, fields, grid, shading="nearest", cmap=colours), ax=axes)
+    axes.set(xlabel="κ", ylabel="h", title=title)

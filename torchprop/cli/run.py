@@ -1,0 +1,166 @@
+"""One job of the command: its settings, its folder, and the files it writes there."""
+
+from __future__ import annotations
+
+import csv
+import hashlib
+import io
+import json
+import os
+import platform
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchprop import _checks
+from torchprop._files import atomic_path, write_text
+from torchprop._version import __version__
+from torchprop.surrogate.propagate import checked_device
+from torchprop.training import Options
+
+_CUTOFFS = ("max_weight", "max_frequency", "max_sines", "min_coefficient", "max_nodes")
+# Keys that change no result, so a run may resume under other values of them.
+_INCIDENTAL = ("progress", "cache", "checkpoint_seconds", "reference", "max_memory")
+
+
+class Run:
+    def __init__(self, config: DictConfig) -> None:
+        self.config, self.task = config, config.task
+        self._hydra = HydraConfig.get()
+        self.folder = Path(self._hydra.runtime.output_dir)
+        self.ranks, self.is_first = 1, True
+        self.seconds: dict[str, float] = {}
+        self._started = time.perf_counter()
+
+    def begin(self) -> None:
+        """Check the common settings, and join the other ranks under torchrun."""
+        config = self.config
+        self.seed = _checks.integer(config.seed, "seed", 0, 2**31)
+        self.dtype = getattr(torch, _checks.choice(config.dtype, "dtype", ("float64", "float32")))
+        automatic = "cuda" if torch.cuda.is_available() else "cpu"
+        self.device = checked_device(automatic if config.device == "auto" else config.device)
+        torch.manual_seed(self.seed)
+        if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1:
+            _checks.choice(self.task.name, "under torchrun, task", ("vqe",))
+            if self.device.type == "cuda":
+                self.device = checked_device(f"cuda:{os.environ['LOCAL_RANK']}")
+                torch.cuda.set_device(self.device)
+            dist.init_process_group("nccl" if self.device.type == "cuda" else "gloo")
+            folders = [self.folder]  # the ranks' clocks may have named different ones
+            dist.broadcast_object_list(folders)
+            self.folder, self.ranks, self.is_first = folders[0], dist.get_world_size(), dist.get_rank() == 0
+        (self.folder / "error.txt").unlink(missing_ok=True)
+
+    def end(self) -> None:
+        if self.ranks > 1:
+            dist.destroy_process_group()
+
+    def path(self, value: Any) -> Path:
+        """A path from the configuration, relative to where the user stands."""
+        return Path(self._hydra.runtime.cwd) / Path(str(value)).expanduser()
+
+    @property
+    def progress(self) -> bool | None:
+        return self.config.progress if self.is_first else False
+
+    @property
+    def cutoffs(self) -> dict[str, Any]:
+        return {name: self.config.truncation[name] for name in _CUTOFFS if self.config.truncation[name] is not None}
+
+    def engine_options(self) -> dict[str, Any]:
+        """The options of `propagate` that leave its result alone."""
+        cache = self.config.cache
+        if cache == "auto":
+            cache = Path(self._hydra.sweep.dir) / "cache" if self._hydra.mode == RunMode.MULTIRUN else None
+        folder = None if cache is None else self.path(cache)
+        return {"max_memory": self.config.max_memory, "device": self.device, "cache": folder, "progress": self.progress}
+
+    def options(self, **changes: Any) -> Options:
+        settings = dict(self.config.optimizer)
+        return Options(**{"optimizer": settings.pop("name"), **settings, **changes})  # type: ignore[arg-type]
+
+    def restarts(self, default: int) -> int:
+        return default if self.config.restarts is None else _checks.integer(self.config.restarts, "restarts", 1)
+
+    def checkpoints(self) -> Path:
+        """Named by the settings, so that other settings in the same folder start afresh."""
+        settings = {key: value for key, value in self.settings().items() if key not in _INCIDENTAL}
+        return self.folder / "checkpoints" / hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:16]
+
+    def loop_options(self, stage: str) -> dict[str, Any]:
+        """The options of `train` that make it resumable."""
+        seconds = _checks.real(self.config.checkpoint_seconds, "checkpoint_seconds", 0)
+        path = self.checkpoints() / f"{stage}.safetensors"
+        return {"checkpoint": path, "checkpoint_seconds": seconds, "progress": self.progress}
+
+    def settings(self) -> Any:
+        return OmegaConf.to_container(self.config, resolve=True)
+
+    def say(self, text: str) -> None:
+        if self.is_first:
+            print(text, flush=True)
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([_as_text(cell) for cell in row] for row in (header, *rows))
+        write_text(self.folder / name, text.getvalue())
+
+    @contextmanager
+    def figure(self, name: str, rows: int = 1, columns: int = 1, **options: Any) -> Iterator[Any]:
+        """Yield the axes of a figure, and save it afterwards."""
+        from matplotlib import rc_context
+        from matplotlib.figure import Figure
+
+        with rc_context({"text.parse_math": False, "axes.formatter.useoffset": False, "axes.grid": False}):
+            figure = Figure(figsize=(1.2 + 4 * columns, 0.8 + 2.8 * rows), layout="constrained")
+            yield figure.subplots(rows, columns, **options)
+            for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+                if axis.get_scale() == "log":  # the usual labels of powers are mathematical text
+                    axis.set_major_formatter("{x:g}")
+                    axis.set_minor_formatter("")
+            with atomic_path(self.folder / name) as scratch:
+                figure.savefig(scratch, dpi=100)
+
+    def finish(self, objective: float | None, **result: Any) -> float | None:
+        """Write result.json, last of all, so that its presence means a finished job."""
+        versions = {name: metadata.version(name) for name in ("torch", "numpy", "numba", "quimb", "hydra-core")}
+        result |= {
+            "objective": objective,
+            "task": self.task.name,
+            "seed": self.seed,
+            "device": str(self.device),
+            "seconds": {**self.seconds, "total": time.perf_counter() - self._started},
+            "versions": {"torchprop": __version__, "python": platform.python_version(), **versions},
+            "config": self.settings(),
+        }
+        write_text(
+            self.folder / "result.json", json.dumps(result, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+        )
+        self.say(f"written to {self.folder}")
+        return objective
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running text as a formula."""
+    if not isinstance(cell, str) or not cell.lstrip().startswith(("=", "+", "-", "@")):
+        return cell
+    try:
+        float(cell)
+    except ValueError:
+        return f"'{cell}"
+    return cell

@@ -1,0 +1,82 @@
+"""Train an autoencoder on one ANNNI ground state, and score the whole phase diagram with it."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchprop import _checks, ansatz, lattices
+from torchprop.cli import reports
+from torchprop.cli.run import Run
+from torchprop.cli.tasks.phase_diagram import train_diagram
+from torchprop.learning import Autoencoder
+from torchprop.training import random_start, train
+
+_PHASES = ("ferromagnet", "paramagnet", "antiphase")
+
+
+def _boundary(kappa: float) -> float:
+    """The field at which order ends, from the usual fits for the infinite chain."""
+    if kappa >= 0.5:
+        return 1.05 * (kappa - 0.5)
+    return (
+        1 - kappa
+        if abs(kappa) < 1e-9
+        else (1 - kappa) / kappa * (1 - math.sqrt((1 - 3 * kappa + 4 * kappa**2) / (1 - kappa)))
+    )
+
+
+def _phase(kappa: float, h: float) -> str:
+    if h < _boundary(kappa):
+        return "ferromagnet" if kappa < 0.5 else "antiphase"
+    return "floating" if kappa >= 0.5 and h <= 1.05 * math.sqrt((kappa - 0.5) * (kappa - 0.1)) else "paramagnet"
+
+
+def _separation(scores: Tensor, phases: list[str]) -> tuple[dict[str, float], float]:
+    """Each phase's mean score, and the share of its points nearest that mean, averaged over the phases."""
+    groups = {name: scores[[phase == name for phase in phases]] for name in _PHASES if name in phases}
+    means = torch.stack([group.mean() for group in groups.values()])
+    hits = [((group[:, None] - means).abs().argmin(1) == k).double().mean() for k, group in enumerate(groups.values())]
+    return dict(zip(groups, means.tolist(), strict=True)), torch.stack(hits).mean().item()
+
+
+def main(run: Run) -> float | None:
+    _checks.choice(run.config.hamiltonian.basis, "for task=autoencoder, hamiltonian.basis", ("zz",))
+    diagram = train_diagram(run, 12)
+    size = _checks.integer(diagram.problem.circuit.num_qubits, "qubits", 4)
+    # An ordered phase has two ground states, and VQE finds either, so the encoder is shown both.
+    preparation = diagram.problem.circuit.copy()
+    flip = preparation.input("flip")
+    for qubit in range(size):
+        preparation.rx(flip, qubit)
+    trash = [qubit for qubit in range(size - 2) if qubit % 4 < 2]
+    pairs = lattices.from_edges([(qubit, qubit + 2) for qubit in trash], num_qubits=size)
+    encoder = ansatz.hardware_efficient(pairs, 1, rotations=["ry"])
+    model = Autoencoder(preparation, encoder, trash, **run.cutoffs, **run.engine_options()).to(run.dtype)
+
+    states = torch.nn.functional.pad(diagram.result.theta, (0, 1))
+    index = min(range(len(states)), key=lambda k: math.dist(diagram.points[k], run.task.train_at))
+    pair = states[index].repeat(2, 1)
+    pair[1, -1] = math.pi
+    starts = random_start(encoder, 16, spread=1.0, seed=run.seed).to(states)
+    result = train(
+        lambda theta: model(pair, theta=theta[:, None]).mean(1), starts, run.options(), **run.loop_options("encoder")
+    )
+    reports.write_trained(run, encoder, result.best_theta)
+    with torch.no_grad():
+        scores, untrained = (model(states, theta=theta).cpu() for theta in (result.best_theta, starts[0]))
+    phases = [_phase(*point) for point in diagram.points]
+    (means, accuracy), (_, baseline) = _separation(scores, phases), _separation(untrained, phases)
+    rows = ((*point, score, phase) for point, score, phase in zip(diagram.points, scores.tolist(), phases, strict=True))
+    run.table("scores.csv", ["kappa", "h", "score", "phase"], rows)
+    with run.figure("autoencoder.png") as axes:
+        reports.draw_map(axes, *diagram.axes, scores.tolist(), f"trash score, {size} qubits", "viridis")
+        kappas = torch.linspace(diagram.axes[0][0], diagram.axes[0][-1], 101).tolist()
+        axes.plot(kappas, [_boundary(kappa) for kappa in kappas], "w--", label="end of order, infinite chain")
+        axes.plot(*diagram.points[index], "r*", markersize=12, label="trained here")
+        axes.legend(fontsize="small")
+    run.say("mean score: " + ", ".join(f"{name} {mean:.2f}" for name, mean in means.items()))
+    run.say(f"phases told apart: {accuracy:.1%}; with an untrained encoder {baseline:.1%}")
+    return run.finish(scores[index].item(), mean_scores=means, accuracy=accuracy, baseline_accuracy=baseline)

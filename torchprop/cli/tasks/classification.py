@@ -1,0 +1,63 @@
+"""A data re-uploading network on scikit-learn's digits, beside logistic regression."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from torchprop import _checks
+from torchprop._extras import require
+from torchprop._files import write_tensors, write_text
+from torchprop.cli import reports
+from torchprop.cli.run import Run
+from torchprop.learning import ReuploadingClassifier
+from torchprop.training import train
+
+
+def main(run: Run) -> float | None:
+    require("sklearn", "digits")
+    from sklearn import datasets, decomposition, linear_model, model_selection
+
+    task, (images, labels) = run.task, datasets.load_digits(return_X_y=True)
+    split = model_selection.train_test_split(
+        images / 16, labels, test_size=0.25, stratify=labels, random_state=run.seed
+    )
+    projection = decomposition.PCA(_checks.integer(task.features, "task.features", 1, 64), svd_solver="full").fit(
+        split[0]
+    )
+    features = [projection.transform(part) for part in split[:2]]
+    tuned = model_selection.GridSearchCV(linear_model.LogisticRegression(max_iter=2000), {"C": [0.1, 1, 10, 100]})
+    baseline = tuned.fit(features[0], split[2]).score(features[1], split[3])
+
+    seen, unseen = (torch.tensor(part, dtype=run.dtype, device=run.device) for part in features)
+    seen_labels, unseen_labels = (torch.tensor(part, device=run.device) for part in split[2:])
+    shape = {"qubits": 8 if run.config.qubits is None else run.config.qubits, "layers": task.layers}
+    model = ReuploadingClassifier(task.features, 10, **shape, **run.cutoffs, **run.engine_options()).to(
+        run.device, run.dtype
+    )
+    parameters = dict(model.named_parameters())
+
+    def loss(theta: Tensor) -> Tensor:
+        """The loop trains one flat vector, which gives this network its checkpoints."""
+        parts = theta.split([parameter.numel() for parameter in parameters.values()])
+        weights = {name: part.view_as(parameters[name]) for name, part in zip(parameters, parts, strict=True)}
+        logits = torch.func.functional_call(model, weights, seen)
+        return nn.functional.cross_entropy(logits, seen_labels) + task.weight_decay * theta.square().sum()
+
+    with run.timed("training"):
+        result = train(
+            loss, nn.utils.parameters_to_vector(model.parameters()), run.options(), **run.loop_options("network")
+        )
+    nn.utils.vector_to_parameters(result.theta.clone(), model.parameters())
+    with torch.no_grad():
+        accuracy = (model(unseen).argmax(1) == unseen_labels).double().mean().item()
+    write_tensors(run.folder / "network.safetensors", model.state_dict())
+    write_text(run.folder / "circuit.qasm", model.surrogate.circuit.to_qasm(model.surrogate.theta))
+    reports.write_history(run, result.history)
+    with run.figure("classification.png", 1, 2) as (curve, bars):
+        curve.semilogy(result.history.cpu())
+        curve.set(xlabel="step", ylabel="training loss")
+        bars.bar_label(bars.bar(["hybrid network", "logistic regression"], [accuracy, baseline]), fmt="{:.1%}")
+        bars.set(ylabel="held-out accuracy", ylim=(0, 1.1), title=f"{len(unseen)} digits, {task.features} features")
+    run.say(f"held-out accuracy {accuracy:.1%}; logistic regression {baseline:.1%}")
+    return run.finish(1 - accuracy, accuracy=accuracy, baseline_accuracy=baseline, num_nodes=model.surrogate.num_nodes)

@@ -1,0 +1,39 @@
+"""Print expectation values, without training."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from torchprop.cli import trust
+from torchprop.cli.problem import build, given_parameters
+from torchprop.cli.run import Run
+from torchprop.surrogate.propagate import propagate
+
+_WORDS_PRINTED = 20
+
+
+def main(run: Run) -> float | None:
+    problem = build(run)
+    theta = given_parameters(run, problem.circuit).to(run.device)
+    near = {"around": theta, "radius": 0} if {"min_coefficient", "max_nodes"} & set(run.cutoffs) else {}
+    with run.timed("propagation"):
+        surrogate = propagate(problem.circuit, problem.hamiltonian, **run.cutoffs, **near, **run.engine_options())
+    coefficients = surrogate.coefficients.clone().requires_grad_()
+    total = surrogate(theta=theta, coefficients=coefficients)
+    values = torch.autograd.grad(total, coefficients)[0].tolist()  # the total is linear in them
+    rows = [
+        (word or "I", coefficient, value)
+        for (coefficient, word), value in zip(problem.hamiltonian, values, strict=True)
+    ]
+    run.table("values.csv", ["word", "coefficient", "value"], rows)
+    for word, _, value in rows[:_WORDS_PRINTED]:
+        run.say(f"<{word}> = {value + 0.0:.10f}")
+    if len(rows) > _WORDS_PRINTED:
+        run.say(f"and {len(rows) - _WORDS_PRINTED} more words in values.csv")
+    run.say(f"total = {total.item():.10f} ({surrogate.truncation})")
+    report: dict[str, Any] = {"energy": total.item()}
+    if not surrogate.is_exact:
+        report = trust.assess(run, problem, surrogate, theta, total.item())
+    return run.finish(total.item(), **report, exact=surrogate.is_exact, num_nodes=surrogate.num_nodes)

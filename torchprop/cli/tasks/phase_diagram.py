@@ -1,0 +1,133 @@
+"""The ANNNI ground energy over a grid of κ and h, all points trained as one batch."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchprop import _checks, hamiltonians
+from torchprop._files import write_tensors, write_text
+from torchprop.cli import reports, trust
+from torchprop.cli.problem import DEFAULT_QUBITS, Problem, build
+from torchprop.cli.run import Run
+from torchprop.pauli.sums import PauliSum
+from torchprop.surrogate.module import Surrogate
+from torchprop.surrogate.propagate import propagate
+from torchprop.training import Result, train_family
+
+
+@dataclass
+class Diagram:
+    problem: Problem
+    axes: tuple[list[float], list[float]]
+    points: list[tuple[float, float]]
+    models: list[PauliSum]
+    coefficients: Tensor
+    surrogate: Surrogate
+    result: Result
+
+
+def _axis(run: Run, name: str, highest: float) -> list[float]:
+    given = run.task[name]
+    if given is None:
+        return np.linspace(0, highest, _checks.integer(run.task.points, "task.points", 1)).round(12).tolist()
+    values = [_checks.real(value, f"task.{name}") for value in (given if isinstance(given, Iterable) else [given])]
+    if not values:
+        raise ValueError(f"task.{name} is empty")
+    return sorted(set(values))
+
+
+def train_diagram(run: Run, default_qubits: int = DEFAULT_QUBITS) -> Diagram:
+    _checks.choice(run.config.hamiltonian.name, f"for task={run.task.name}, hamiltonian", ("annni",))
+    _checks.choice(run.config.start, f"for task={run.task.name}, start", ("auto",))
+    problem, axes = build(run, default_qubits), (_axis(run, "kappa", 1), _axis(run, "h", 2))
+    periodic = run.config.hamiltonian.periodic or run.config.lattice.periodic
+    first, second, field = hamiltonians.annni_parts(
+        problem.circuit.num_qubits, periodic=periodic, basis=run.config.hamiltonian.basis
+    )
+    points = list(itertools.product(*axes))
+    models = [-first + kappa * second - h * field for kappa, h in points]
+    coefficients = torch.tensor([list(model._terms.values()) for model in models], dtype=run.dtype, device=run.device)
+    with run.timed("propagation"):
+        surrogate = propagate(problem.circuit, first + second + field, **run.cutoffs, **run.engine_options()).to(
+            run.dtype
+        )
+    run.say(f"{len(points)} points, {surrogate.num_nodes:,} nodes, on {run.device}")
+    with run.timed("training"):
+        options = {
+            "restarts": run.restarts(3),
+            "rounds": run.task.rounds,
+            "spread": run.config.spread,
+            "seed": run.seed,
+        }
+        result = train_family(
+            surrogate, coefficients, run.options(), checkpoints=run.checkpoints(), progress=run.progress, **options
+        )
+    return Diagram(problem, axes, points, models, coefficients, surrogate, result)
+
+
+def _exact_energies(run: Run, diagram: Diagram) -> list[Any]:
+    if diagram.surrogate.is_exact:
+        return diagram.result.loss.tolist()
+    exact = trust.exact_surrogate(run, diagram.problem)
+    if exact is None:
+        warnings.warn(
+            "exact propagation does not fit, so there are only truncated energies, which are not variational",
+            stacklevel=2,
+        )
+        return [None] * len(diagram.points)
+    with torch.no_grad():
+        return exact(theta=diagram.result.theta, coefficients=diagram.coefficients).tolist()
+
+
+def _write_states(run: Run, diagram: Diagram) -> None:
+    tensors = {"theta": diagram.result.theta.cpu(), "points": torch.tensor(diagram.points, dtype=torch.float64)}
+    write_tensors(run.folder / "parameters.safetensors", tensors)
+    (run.folder / "circuits").mkdir(exist_ok=True)
+    for (kappa, h), theta in zip(diagram.points, tensors["theta"], strict=True):
+        write_text(run.folder / "circuits" / f"kappa={kappa}_h={h}.qasm", diagram.problem.ideal.to_qasm(theta))
+
+
+def main(run: Run) -> float | None:
+    diagram = train_diagram(run)
+    _write_states(run, diagram)
+    energies, hidden = _exact_energies(run, diagram), None if run.progress is None else not run.progress
+    pool = ThreadPoolExecutor(torch.get_num_threads())  # each DMRG is a process of its own
+    with run.timed("reference"):
+        try:
+            found = pool.map(lambda model: reports.reference_of(run, model).energy, diagram.models)
+            references = list(tqdm(found, "reference", len(energies), leave=False, disable=hidden))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    errors = [reports.relative_error(*pair) for pair in zip(energies, references, strict=True)]
+    columns = {"energy": energies, "reference_energy": references, "relative_error": errors}
+    if not diagram.surrogate.is_exact:
+        columns["truncated_energy"] = diagram.result.loss.tolist()
+    run.table(
+        "points.csv",
+        ["kappa", "h", *columns],
+        ((*point, *row) for point, *row in zip(diagram.points, *columns.values(), strict=True)),
+    )
+
+    known = [error for error in errors if error is not None]
+    shown = {name: values for name, values in columns.items() if any(value is not None for value in values)}
+    with run.figure("phase_diagram.png", 1, len(shown), squeeze=False) as (panels,):
+        for axes, (name, values) in zip(panels, shown.items(), strict=True):
+            title = "VQE energy" if name == "energy" else name.replace("_", " ")
+            reports.draw_map(axes, *diagram.axes, values, title, "magma" if name == "relative_error" else "viridis")
+    summary = {"mean_relative_error": float(np.mean(known)), "worst_relative_error": max(known)} if known else {}
+    run.say(
+        f"trained in {run.seconds['training']:.1f} s"
+        + "".join(f", {k.replace('_', ' ')} {v:.3%}" for k, v in summary.items())
+    )
+    sizes = {"points": len(energies), "num_nodes": diagram.surrogate.num_nodes, "exact": diagram.surrogate.is_exact}
+    return run.finish(summary.get("mean_relative_error", diagram.result.loss.mean().item()), **summary, **sizes)

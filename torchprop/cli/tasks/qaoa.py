@@ -1,0 +1,47 @@
+"""QAOA for MaxCut, at each depth up to `task.depth`."""
+
+from __future__ import annotations
+
+import torch
+
+from torchprop import _checks, hamiltonians
+from torchprop.cli import reports
+from torchprop.cli.problem import lattice_of
+from torchprop.cli.run import Run
+from torchprop.learning import ExpectedCut, one_layer_cut
+from torchprop.training import best_product_state, random_start, train
+
+
+def main(run: Run) -> float | None:
+    graph = lattice_of(run, 100)
+    edges, cuts, curves = len(graph.edges), [], []
+    for depth in range(1, _checks.integer(run.task.depth, "task.depth", 1) + 1):
+        with run.timed("propagation"):
+            cut = ExpectedCut(graph, depth, **run.cutoffs, **run.engine_options()).to(run.dtype)
+        circuit = cut.surrogate.circuit
+        starts = random_start(circuit, run.restarts(16), spread=run.config.spread, seed=run.seed).to(cut.theta)
+        with run.timed("training"):
+            result = train(
+                lambda theta, cut=cut: -cut(theta=theta), starts, run.options(), **run.loop_options(f"depth{depth}")
+            )
+        cuts.append(-result.loss.min().item())
+        curves.append(-result.history.amin(1).cpu() / edges)
+        run.say(f"p = {depth}: {cuts[-1]:.4f} of {edges} edges ({cuts[-1] / edges:.2%}), {cut.surrogate.truncation}")
+        if depth == 1:
+            formula = one_layer_cut(graph, *result.best_theta.tolist())
+            run.say(f"the closed formula at those angles: {formula:.4f}")
+    reports.write_trained(run, circuit, result.best_theta)
+    annealed = -best_product_state(hamiltonians.maxcut(graph), seed=run.seed)[0]
+    run.say(f"a random cut: {edges / 2:g}; classical annealing: {annealed:g}")
+    run.table(
+        "cuts.csv", ["depth", "expected_cut", "share"], [(k + 1, value, value / edges) for k, value in enumerate(cuts)]
+    )
+    with run.figure("qaoa.png") as axes:
+        for index, curve in enumerate(curves):
+            axes.plot(torch.cummax(curve, 0).values, label=f"p = {index + 1}")
+        for value, style, label in ((annealed, "--", "classical annealing"), (edges / 2, ":", "random cut")):
+            axes.axhline(value / edges, color="black", linestyle=style, label=label)
+        axes.set(xlabel="step", ylabel="share of edges cut", title=f"MaxCut, {graph.num_qubits} nodes")
+        axes.legend(fontsize="small")
+    baselines = {"one_layer_formula": formula, "random_cut": edges / 2, "annealed_cut": annealed}
+    return run.finish(-cuts[-1], expected_cuts=cuts, edges=edges, exact=cut.surrogate.is_exact, **baselines)

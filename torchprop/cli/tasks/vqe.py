@@ -1,0 +1,121 @@
+"""Minimise the energy, and compare it with a reference."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from torch import Tensor
+
+from torchprop.cli import reports, trust
+from torchprop.cli.problem import Problem, build, starting_points
+from torchprop.cli.run import Run
+from torchprop.distributed import ShardedSurrogate
+from torchprop.reference import Reference
+from torchprop.surrogate.propagate import propagate
+from torchprop.training import Result, train
+
+
+def _train(run: Run, problem: Problem) -> tuple[Any, Result]:
+    """The last surrogate, and the result."""
+    truncation = run.config.truncation
+    moving = bool({"min_coefficient", "max_nodes"} & set(run.cutoffs))
+    options, restarts = run.options(), run.restarts(1 if moving else 4)
+    if moving and restarts > 1:
+        raise ValueError(
+            "min_coefficient and max_nodes follow one set of parameters; use restarts=1 and sweep over seed"
+        )
+    if not problem.circuit.parameter_names:
+        raise ValueError("the circuit has no parameters to train; task=evaluate gives its expectation value")
+    starts = starting_points(run, problem.ideal, problem.hamiltonian, restarts)
+    surrogate: Any = None
+
+    def refresh(theta: Tensor) -> Any:
+        nonlocal surrogate
+        if surrogate is None or not surrogate.is_exact:
+            # Graphs made around passing angles would only fill the cache.
+            near = {"around": theta[0], "radius": truncation.radius, "cache": None} if moving else {}
+            with run.timed("propagation"):
+                make: Any = propagate if run.ranks == 1 else ShardedSurrogate
+                surrogate = make(problem.circuit, problem.hamiltonian, **run.cutoffs, **run.engine_options() | near)
+            if not moving:
+                run.say(f"{surrogate.num_terms:,} terms in {surrogate.num_nodes:,} nodes")
+        return surrogate.to(run.dtype)
+
+    start = time.perf_counter()
+    if moving:
+        options = run.options(
+            refresh_every=truncation.refresh_every or options.steps, refresh_distance=truncation.refresh_distance
+        )
+        result = train(None, starts, options, refresh=refresh, **run.loop_options("vqe"))
+        surrogate.theta.data.copy_(result.best_theta)
+    else:
+        result = train(refresh(starts), starts, options, **run.loop_options("vqe"))
+    run.seconds["training"] = time.perf_counter() - start - run.seconds["propagation"]
+    return surrogate, result
+
+
+def _plot(run: Run, history: Tensor, reference: Reference, label: str) -> None:
+    curves = history.cpu().numpy()
+    with run.figure("training.png", 1, 2 if reference.energy else 1, squeeze=False) as ((energies, *errors),):
+        energies.plot(curves, color="tab:blue", linewidth=1)
+        energies.set(xlabel="step", ylabel=label, title=f"{run.config.hamiltonian.name}, {run.config.ansatz.name}")
+        if reference.energy:
+            reports.draw_reference(energies, reference)
+            energies.legend()
+            errors[0].semilogy(abs(curves / reference.energy - 1).clip(1e-16), color="tab:blue", linewidth=1)
+            errors[0].set(xlabel="step", ylabel="relative error", title="one line for each restart")
+
+
+def main(run: Run) -> float | None:
+    problem = build(run)
+    circuit = problem.circuit
+    run.say(
+        f"{circuit.num_qubits} qubits, {len(circuit.parameter_names)} parameters, {len(problem.hamiltonian)} words, on {run.device}"
+    )
+    surrogate, result = _train(run, problem)
+    lowest, theta = result.loss.min().item(), result.best_theta
+    if not run.is_first:
+        return lowest
+    reports.write_trained(run, problem.ideal, theta)
+    reports.write_history(run, result.history)
+    whole = surrogate if run.ranks == 1 else None
+    if whole is not None:
+        whole.save(run.folder / "surrogate.safetensors")
+    with run.timed("reference"):
+        reference = reports.reference_of(run, problem.hamiltonian)
+    report: dict[str, Any] = {"energy": lowest}
+    if not surrogate.is_exact:
+        with run.timed("check"):
+            report = trust.assess(run, problem, whole, theta, lowest, reference.energy)
+    elif run.cutoffs:
+        report["truncated_energy"] = lowest
+    error = reports.relative_error(report["energy"], reference.energy)
+    _plot(run, result.history, reference, "energy" if surrogate.is_exact else "truncated energy")
+
+    for name in ("energy", "estimated_energy", "truncated_energy"):
+        if name in report:
+            value = report[name]
+            run.say(
+                f"{name.replace('_', ' '):17} {'unknown: exact propagation does not fit' if value is None else f'{value:.6f}'}"
+            )
+    run.say(
+        f"{'reference':17} "
+        + (reference.method if reference.energy is None else f"{reference.energy:.6f} ({reference.method})")
+    )
+    if error is not None:
+        run.say(f"{'relative error':17} {error:.2e}")
+    return run.finish(
+        report.get("estimated_energy", lowest) if report["energy"] is None else report["energy"],
+        **report,
+        reference_energy=reference.energy,
+        reference_method=reference.method,
+        relative_error=error,
+        exact=surrogate.is_exact,
+        qubits=circuit.num_qubits,
+        num_parameters=len(theta),
+        num_terms=surrogate.num_terms,
+        num_nodes=surrogate.num_nodes,
+        steps=len(result.history),
+        ranks=run.ranks,
+    )
