@@ -14,5 +14,7 @@ task:
   samples: 200  # drawn with quimb afterwards
 
 spread: 0.5
+ansatz:
+  depth: 3
 optimizer:
   steps: 500

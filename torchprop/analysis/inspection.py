@@ -101,7 +101,7 @@ def inspect(
 
 def exact_nodes(engine: Engine) -> float:
     """Fixed angles make no nodes but are counted here, since they take the same time and memory."""
-    cost = sum(group.cost for group in engine.plan(budget=SEARCH_BUDGET // 4))
+    cost = float(sum(group.cost for group in engine.plan(budget=SEARCH_BUDGET // 4)))
     return min(cost, len(engine.lowered.steps) * 4.0 ** min(engine.lowered.num_qubits, 450)) / _COST_OF_A_NODE
 
 

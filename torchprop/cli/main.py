@@ -17,6 +17,8 @@ from torchprop._files import write_text
 from torchprop.cli import tasks
 from torchprop.cli.run import Run
 
+_WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
+
 
 def config_folder() -> Path:
     """A wheel has conf/ inside the package; a checkout has it beside the package."""
@@ -47,13 +49,14 @@ def run_task(config: DictConfig) -> float | None:
         raise
     except Exception as error:
         write_text(run.folder / "error.txt", one_line(error) + "\n")  # for task=gather
+        if not run.in_sweep and not _WANTS_TRACEBACK:  # in a sweep, Hydra goes on and names the job
+            sys.exit(f"error: {one_line(error)}")
         raise
     finally:
         run.end()
 
 
 def main() -> None:
-    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra leaves errors to us
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
@@ -61,6 +64,6 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:
-        if wants_traceback:
+        if _WANTS_TRACEBACK:
             raise
         sys.exit(f"error: {one_line(error)}")

@@ -37,6 +37,7 @@ class Run:
         self.config, self.task = config, config.task
         self._hydra = HydraConfig.get()
         self.folder = Path(self._hydra.runtime.output_dir)
+        self.in_sweep = self._hydra.mode == RunMode.MULTIRUN
         self.ranks, self.is_first = 1, True
         self.seconds: dict[str, float] = {}
         self._started = time.perf_counter()
@@ -80,7 +81,7 @@ class Run:
         """The options of `propagate` that leave its result alone."""
         cache = self.config.cache
         if cache == "auto":
-            cache = Path(self._hydra.sweep.dir) / "cache" if self._hydra.mode == RunMode.MULTIRUN else None
+            cache = Path(self._hydra.sweep.dir) / "cache" if self.in_sweep else None
         folder = None if cache is None else self.path(cache)
         return {"max_memory": self.config.max_memory, "device": self.device, "cache": folder, "progress": self.progress}
 
