@@ -1,0 +1,1 @@
+"""torchprop beside its peers: `python -m experiments.benchmark`."""

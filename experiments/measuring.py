@@ -1,0 +1,38 @@
+"""Clocks and memory gauges. They need only the standard library and Linux's /proc."""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def best_time(function: Callable[[], Any], seconds: float = 2.0) -> float:
+    """The fastest of the calls that fit in `seconds`, and of at least one."""
+    times = [timed(function)[0]]
+    while sum(times) + times[-1] < seconds:
+        times.append(timed(function)[0])
+    return min(times)
+
+
+class PeakMemory:
+    """The peak of this process's resident memory, above what it holds now, in MB."""
+
+    def __init__(self) -> None:
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        self._start = self._read("VmRSS")
+
+    @staticmethod
+    def _read(field: str) -> float:
+        return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+
+    def __call__(self) -> float:
+        return self._read("VmHWM") - self._start
