@@ -1,6 +1,6 @@
 """Run every contender on every workload, each in its own capped process, and write the report.
 
-    python -m experiments.benchmark [device=cuda] [workloads=[paper,deep]] [contenders=[torchprop]] [growth=false]
+python -m experiments.benchmark [device=cuda] [workloads=[paper,deep]] [contenders=[torchprop]] [growth=false]
 """
 
 from __future__ import annotations
@@ -49,7 +49,9 @@ def _python_for(contender: str, settings: Settings) -> str:
     folder = Path(settings.environments) / contender
     if not (folder / "ready").exists():
         if not shutil.which(settings.peer_python):
-            sys.exit(f"error: the peers need Python 3.12 or newer, and there is no {settings.peer_python}; set peer_python")
+            sys.exit(
+                f"error: the peers need Python 3.12 or newer, and there is no {settings.peer_python}; set peer_python"
+            )
         subprocess.run([settings.peer_python, "-m", "venv", folder], check=True)
         subprocess.run([folder / "bin" / "pip", "install", "--quiet", *PEERS[contender]], check=True)
         (folder / "ready").touch()
@@ -71,7 +73,9 @@ def _run(contender: str, workload: str, settings: Settings, with_batch: bool) ->
         deadline = time.monotonic() + settings.seconds
         while process.poll() is None:
             if time.monotonic() > deadline or process.memory_info().rss > settings.gigabytes * 1e9:
-                stopped = f"over {settings.seconds:g} s" if time.monotonic() > deadline else f"over {settings.gigabytes:g} GB"
+                stopped = (
+                    f"over {settings.seconds:g} s" if time.monotonic() > deadline else f"over {settings.gigabytes:g} GB"
+                )
                 process.kill()
                 process.wait()
             time.sleep(0.1)

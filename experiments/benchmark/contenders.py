@@ -92,13 +92,19 @@ def _absorb_cliffords(workload: Workload) -> tuple[list[tuple[float, Any, Any]],
     That would change weights, so under a weight cutoff only the one-qubit parts of a gate move,
     and its entangling part stays as a rotation by π/2, marked by a sign of ±2.
     """
-    images = {(letter, q): (1 << q if letter == "X" else 0, 1 << q if letter == "Z" else 0, 0) for q in range(workload.num_qubits) for letter in "XZ"}
+    images = {
+        (letter, q): (1 << q if letter == "X" else 0, 1 << q if letter == "Z" else 0, 0)
+        for q in range(workload.num_qubits)
+        for letter in "XZ"
+    }
 
     def times(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, int, int]:  # of i^k X^x Z^z
         return a[0] ^ b[0], a[1] ^ b[1], a[2] + b[2] + 2 * (a[1] & b[0]).bit_count()
 
     def image(value: float, letters: str, qubits: tuple[int, ...]) -> tuple[float, Any, Any]:
-        parts = [images[part, q] for letter, q in zip(letters, qubits, strict=True) for part in letter.replace("Y", "XZ")]
+        parts = [
+            images[part, q] for letter, q in zip(letters, qubits, strict=True) for part in letter.replace("Y", "XZ")
+        ]
         x, z, k = functools.reduce(times, parts, (0, 0, letters.count("Y")))
         support = [q for q in range((x | z).bit_length()) if (x | z) >> q & 1]
         word = "".join("IXZY"[(x >> q & 1) + 2 * (z >> q & 1)] for q in support)
@@ -115,7 +121,10 @@ def _absorb_cliffords(workload: Workload) -> tuple[list[tuple[float, Any, Any]],
                 images[turned, q] = times(times((0, 0, 1), images[letter, q]), images[turned, q])
             rotations.append(image(-2.0, "Z" + acts, qubits))
             continue
-        images["X", a], images[other, b] = times(images["X", a], images[acts, b]), times(images["Z", a], images[other, b])
+        images["X", a], images[other, b] = (
+            times(images["X", a], images[acts, b]),
+            times(images["Z", a], images[other, b]),
+        )
     return rotations, [image(*term) for term in workload.terms]
 
 
@@ -154,7 +163,9 @@ def lightning(workload: Workload, _device: str) -> Propagate:
     circuit, qml = _pennylane_problem(workload, has_rotations=True)
 
     def propagate() -> Step:
-        gradient = qml.grad(qml.QNode(circuit, qml.device("lightning.qubit", workload.num_qubits), diff_method="adjoint"))
+        gradient = qml.grad(
+            qml.QNode(circuit, qml.device("lightning.qubit", workload.num_qubits), diff_method="adjoint")
+        )
 
         def one(angles: np.ndarray) -> tuple[Any, Any]:
             result = gradient(qml.numpy.array(angles))

@@ -18,11 +18,17 @@ GROWTH = {
 }
 GROWING = ("torchprop", "pauli-propagator", "monoprop", "quimb")
 PAULI_PEERS = ("pauli-propagator", "monoprop")
-COLUMNS = "workload contender agrees value gradient_norm nodes propagation step sample rows total memory batch_memory stopped"
+COLUMNS = (
+    "workload contender agrees value gradient_norm nodes propagation step sample rows total memory batch_memory stopped"
+)
 
 
 def _compare(rows: list[Row]) -> None:
-    ours = {row["workload"]: (row["value"], row["gradient_norm"]) for row in rows if row["contender"] == "torchprop" and "value" in row}
+    ours = {
+        row["workload"]: (row["value"], row["gradient_norm"])
+        for row in rows
+        if row["contender"] == "torchprop" and "value" in row
+    }
     for row in rows:
         if "value" in row:
             row["total"] = row["propagation"] + 1000 * row["step"]
@@ -54,13 +60,19 @@ def _table(rows: list[Row], workloads: list[str]) -> list[str]:
 
 def _ratios(rows: list[Row], workloads: list[str]) -> list[str]:
     """Against the best peer in each column. Peers with another value count only if none agrees."""
-    lines = ["| Workload | Propagation | Value and gradient | Per sample | Memory | Peers |", "| --- |" + " ---: |" * 4 + " --- |"]
+    lines = [
+        "| Workload | Propagation | Value and gradient | Per sample | Memory | Peers |",
+        "| --- |" + " ---: |" * 4 + " --- |",
+    ]
     for workload in workloads:
         done = {row["contender"]: row for row in rows if row["workload"] == workload and "sample" in row}
         peers = [done[name] for name in PAULI_PEERS if name in done]
         peers = [peer for peer in peers if peer.get("agrees")] or peers
         if peers and done.get("torchprop", {}).get("agrees"):
-            ratios = [min(peer[key] for peer in peers) / max(done["torchprop"][key], 1e-9) for key in ("propagation", "step", "sample", "memory")]
+            ratios = [
+                min(peer[key] for peer in peers) / max(done["torchprop"][key], 1e-9)
+                for key in ("propagation", "step", "sample", "memory")
+            ]
             names = ", ".join(peer["contender"] + ("" if peer.get("agrees") else " (other value)") for peer in peers)
             lines.append(f"| `{workload}` | {' | '.join(f'{ratio:,.1f}×' for ratio in ratios)} | {names} |")
     return lines
@@ -70,7 +82,9 @@ def _plot(rows: list[Row], path: Path) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (label, series) in zip(figure.subplots(1, 2, sharey=True), GROWTH.items(), strict=True):
         for contender in GROWING:
-            totals = {row["workload"]: row["total"] for row in rows if row["contender"] == contender and row.get("agrees")}
+            totals = {
+                row["workload"]: row["total"] for row in rows if row["contender"] == contender and row.get("agrees")
+            }
             sizes = [size for size, workload in series.items() if workload in totals]
             axes.plot(sizes, [totals[series[size]] for size in sizes], "o-", label=contender)
         axes.set(xlabel=label, yscale="log", xscale="log" if "qubits (" in label else "linear")
@@ -92,5 +106,7 @@ def write(rows: list[Row], workloads: list[str], folder: Path) -> None:
     if any(row["workload"] not in workloads for row in rows):
         _plot(rows, folder / "growth.png")
     print(f"\n{text}\nwritten to {folder}")
-    if wrong := [row["workload"] for row in rows if row["contender"].startswith("torchprop") and row.get("agrees") is False]:
+    if wrong := [
+        row["workload"] for row in rows if row["contender"].startswith("torchprop") and row.get("agrees") is False
+    ]:
         raise SystemExit(f"error: torchprop's value is wrong on {wrong}")

@@ -71,10 +71,11 @@ def test_the_two_frontiers_are_equal(seed, cutoffs, min_coefficient):
     "settings",
     [
         [(schedule, "_STEP_OVERHEAD", 0), (schedule, "_SHARING", 0.5), (schedule, "_EFFORT", 1e3)],
+        [(schedule, "_REGION_QUBITS", 2)],
         [(dependencies, "_MAX_OVERLAPS", 0)],
         [(engine, "_FIRST_CLEAN_UP", 1)],
     ],
-    ids=["orders of their own", "written order", "frequent clean-ups"],
+    ids=["orders of their own", "regions", "written order", "frequent clean-ups"],
 )
 @pytest.mark.parametrize("seed", range(6))
 def test_routes_that_only_large_problems_take(monkeypatch, settings, seed):

@@ -198,3 +198,9 @@ def word_by_word(initial_state, program, terms, max_weight=math.inf, max_frequen
         sign = math.prod(overlap.get(s + w, 0) for s, w in zip(initial_state, word, strict=True) if w != "I")
         total, count = total + sign * value, count + abs(sign) * paths
     return total, count, live
+
+
+def dense(terms, num_qubits):
+    """A sum of words as a NumPy matrix, with qubit 0 as the highest bit."""
+    letters = [(value, {int(factor[1:]): factor[0] for factor in word.split()}) for value, word in terms]
+    return sum(value * pauli("".join(word.get(q, "I") for q in range(num_qubits))) for value, word in letters).numpy()

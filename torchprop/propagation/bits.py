@@ -12,26 +12,27 @@ from numba.extending import intrinsic
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+def _compiled(function: F, **options: Any) -> F:
+    try:
+        return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+    except RuntimeError:  # no writable folder for the cache, as on some clusters
+        return cast(F, numba.njit(nogil=True, error_model="numpy", **options)(function))
+
+
 def kernel(function: F) -> F:
     """Compile on first use, keep the result on disk, and release the GIL while it runs."""
-    try:
-        return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
-    except RuntimeError:  # no writable folder for the cache, as on some clusters
-        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
-
-
-def inline(function: F) -> F:
-    """A helper of a hot loop. It cannot allocate, which spares it the counting of array references."""
-    return cast(F, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+    return _compiled(function, no_cfunc_wrapper=True)
 
 
 def hot_kernel(function: F) -> F:
-    """A kernel that allocates nothing; see `inline`."""
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(**options)(function))
+    """A kernel that cannot allocate, which spares it the counting of array references."""
+    return _compiled(function, no_cfunc_wrapper=True, _nrt=False)
+
+
+def inline(function: F) -> F:
+    """A helper of kernels. It cannot allocate, and Python cannot call it: wrappers are slow to compile."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(F, numba.njit(forceinline=True, error_model="numpy", **options)(function))
 
 
 @intrinsic
@@ -53,6 +54,17 @@ def float_bits(_context: Any, _value: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(types.int64))
 
     return types.int64(types.float64), generate
+
+
+@intrinsic
+def assume(_context: Any, _condition: Any) -> Any:
+    """Let the compiler rely on a condition that is known to hold."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        builder.assume(args[0])
+        return context.get_dummy_value()
+
+    return types.none(types.boolean), generate
 
 
 @inline

@@ -29,6 +29,7 @@ class _Pool(NamedTuple):
     keys: np.ndarray
     table: np.ndarray
     size: np.ndarray
+    near_probes: int
 
 
 class _Pools(NamedTuple):
@@ -44,21 +45,19 @@ class GraphBuilder:
         self._signs = np.array([sign_of(word) for word in lowered.words])
         self._roots = np.zeros((len(lowered.words), 2), np.int32)
         shift = lowered.arguments.num_primitives.bit_length()
-        empty = [_Pool(np.zeros((1, 2), np.int64), np.empty(0, np.int32), np.ones(1, np.int64)) for _ in range(2)]
-        self._pools = _Pools(*empty, shift, 1 << shift * (min(63 // shift, FACTOR_LENGTH) - 1))  # type: ignore[call-arg]
-
-    @property
-    def num_nodes(self) -> int:
-        return int(self._pools.nodes.size[0])
+        nodes, factors = (
+            _Pool(np.zeros((1, 2), np.int64), np.empty(0, np.int32), np.ones(1, np.int64), near) for near in (4, 0)
+        )
+        self._pools = _Pools(nodes, factors, shift, 1 << shift * (min(63 // shift, FACTOR_LENGTH) - 1))
 
     def _with_room(self, name: str, pool: _Pool, extra: int) -> _Pool:
         keys = self.guard.grow(name, pool.keys, int(pool.size[0]) + extra)
-        if 3 * len(keys) <= 2 * len(pool.table):
+        if 2 * len(keys) <= len(pool.table):
             return pool
-        length = 1 << (3 * len(keys) // 2).bit_length()
+        length = 1 << (2 * len(keys)).bit_length()
         # The claim covers the sorted copy that the finished graph needs, too.
         self.guard.claim(f"{name} table", 4 * length + 20 * len(keys))
-        pool = _Pool(keys, np.zeros(length, np.int32), pool.size)
+        pool = pool._replace(table=np.zeros(length, np.int32))
         _rehash(pool)
         return pool
 
@@ -87,13 +86,21 @@ class GraphBuilder:
 
 @inline
 def _place(pool: _Pool, first: int, second: int) -> int:
-    mask = len(pool.table) - 1
-    place = mix(mix(0, first), second) & mask
+    """Where the pair is in the table, or belongs.
+
+    A node is first looked for near its newer child. Nodes made together have children that were
+    made together, so that part of the table is in the cache.
+    """
+    mask, scattered = len(pool.table) - 1, mix(mix(0, first), second)
+    place, probes = 2 * max(first >> 32, second >> 32) + (scattered & 255), 0
     while True:
+        if probes == pool.near_probes:
+            place = scattered >> 8
+        place &= mask
         found = pool.table[place]
         if found == 0 or (pool.keys[found, 0] == first and pool.keys[found, 1] == second):
             return place
-        place = (place + 1) & mask
+        place, probes = place + 1, probes + 1
 
 
 @hot_kernel

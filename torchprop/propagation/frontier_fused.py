@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchprop.propagation import program as p
-from torchprop.propagation.bits import hot_kernel, inline, mix, popcount
+from torchprop.propagation.bits import assume, hot_kernel, inline, mix, popcount
 from torchprop.propagation.importance import Importance
 from torchprop.propagation.memory import MemoryGuard
 from torchprop.propagation.program import X_HALF, Program
@@ -69,7 +69,9 @@ class FusedFrontier:
             self._state.moments[: self.size] = old.moments[: self.size]
             self._state.free_slots[: self._counts[_FREE]] = old.free_slots[: self._counts[_FREE]]
         tape.entries = self.guard.grow("tape", tape.entries, int(tape.starts[step]) + needed // 2)
-        step = _advance(self.program, self._state, self.importance, tape.entries, tape.starts, tape.entry_slots, step)
+        limbs = self.program.masks.shape[2]
+        arrays = tape.entries, tape.starts, tape.entry_slots
+        step = _advance(self.program, self._state, self.importance, *arrays, step, (0,) * limbs if limbs <= 2 else ())
         tape.num_slots = int(self._counts[_SLOTS])
         return step
 
@@ -172,11 +174,13 @@ def _select(program: Program, state: _State, step: int, size: int) -> tuple[int,
     limbs = masks.shape[1]
     first, num_probes, num_before, num_after = info[p.FIRST_PROBE], info[p.PROBES], info[p.BEFORE], info[p.AFTER]
     first_row = info[p.ROW]
-    row = moved = 0
-    while row < size:
-        if not _overlaps(words, row, masks, p.TOUCH, -1):
-            row += 1
-            continue
+    touched, num_touched, moved = state.table, 0, 0  # the table is free until images are merged
+    for row in range(size):  # without a branch, which could not be predicted
+        touched[num_touched] = row
+        num_touched += _overlaps(words, row, masks, p.TOUCH, -1)
+    # From the end, because removing a word puts the last one in its place.
+    for index in range(num_touched - 1, -1, -1):
+        row = touched[index]
         factors = first_row
         for probe in range(num_probes):
             factors += parity(words, row, probes, first + probe) << probe
@@ -194,7 +198,6 @@ def _select(program: Program, state: _State, step: int, size: int) -> tuple[int,
                     size = _remove(state, row, size)
                 else:
                     words[row, limbs] -= letters
-                    row += 1
                 continue
         _copy(words, row, state.moved, moved, limbs + 2)
         state.moved[moved, limbs + 2] = factors
@@ -308,8 +311,18 @@ def _advance(
     starts: np.ndarray,
     entry_slots: np.ndarray,
     step: int,
+    width: tuple[int, ...],
 ) -> int:
-    """Run steps until the end, or until an array might be too short for the next."""
+    """Run steps until the end, or until an array might be too short for the next.
+
+    The length of `width`, unless it is 0, is the number of limbs. Known when the kernel is
+    compiled, it turns every loop over limbs into straight code.
+    """
+    if len(width):
+        assume(program.masks.shape[2] == len(width))
+        assume(program.probes.shape[1] == len(width))
+        assume(state.words.shape[1] == len(width) + 2)
+        assume(state.moved.shape[1] == len(width) + 3)
     limbs, size, work = program.masks.shape[2], state.counts[_SIZE], 0
     while step < len(program.steps) and work < _WORK_PER_CALL:
         first, last = program.entry_starts[step], program.entry_starts[step + 1]

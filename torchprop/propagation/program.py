@@ -174,6 +174,8 @@ def compile_program(lowered: Lowered, dependencies: Dependencies | None, group: 
         masks += [flip_mask, closing_mask, check_mask, touch]
         # Images can meet words that the step left alone only if bits are cleared or it is damping.
         merges = closing_mask != 0 or (len(step.probes) > 1 and flip_mask != 0)
+        # Under a weight cutoff those words are the great majority, and looking them up costs more than it saves.
+        merges = merges and cutoffs.max_weight is None
         columns.append(
             (
                 *(len(probes), len(step.probes), len(step.before), len(step.after), step.row, merges),

@@ -23,6 +23,7 @@ _SHARING = 3.0
 _EFFORT = 0.05
 # The most steps that the search looks at in all: a few seconds.
 SEARCH_BUDGET = 30_000_000
+_REGION_QUBITS = 48
 
 
 @dataclass
@@ -125,6 +126,14 @@ def schedule(dependencies: Dependencies, words: Sequence[int], budget: int = SEA
 
 
 def schedule_under_weight_cutoff(lowered: Lowered, dependencies: Dependencies, words: Sequence[int]) -> list[Group]:
+    """In written order all words are live at once, so a wide circuit is taken one region at a time."""
+    count = lowered.num_qubits // _REGION_QUBITS + 1
+    by_place = sorted(words, key=lambda word: (lowered.words[word][0] | lowered.words[word][1]).bit_length())
+    regions = (by_place[len(words) * k // count : len(words) * (k + 1) // count] for k in range(count))
+    return [Group(region, _order_of_checks(lowered, dependencies, region)) for region in regions if region]
+
+
+def _order_of_checks(lowered: Lowered, dependencies: Dependencies, words: Sequence[int]) -> np.ndarray:
     """Weight checks keep their written order, since each depends on the whole word.
 
     Other steps wait until a check needs them, which keeps the frontier narrow. Those that no
@@ -142,4 +151,4 @@ def schedule_under_weight_cutoff(lowered: Lowered, dependencies: Dependencies, w
     for step in steps:
         if step not in turn:
             turn[step] = max((turn[other] for other in waits_for[step] if other in waits_for), default=len(turn))
-    return [Group(list(words), np.array(sorted(steps, key=lambda step: (turn[step], step)), np.int64))]
+    return np.array(sorted(steps, key=lambda step: (turn[step], step)), np.int64)

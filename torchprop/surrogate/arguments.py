@@ -49,16 +49,16 @@ class ArgumentMap(nn.Module):
             self.register_buffer(name, buffer, persistent=False)
 
     def compute(self, values: Tensor) -> Tensor:
-        """[B, parameters + inputs] to [B, arguments]."""
+        """[..., parameters + inputs] to [..., arguments]."""
         if self.is_identity:
             return values
-        constants, start = self.constants.to(values.dtype)[None], 0
+        constants, start = self.constants.to(values.dtype), 0
         for operation, are_numbers, count in self.stages:
             operands = [
-                (constants if is_number else values).index_select(1, self.operands[start : start + count, side])
+                (constants if is_number else values).index_select(-1, self.operands[start : start + count, side])
                 for side, is_number in enumerate(are_numbers)
             ]
             function = BINARY[operation] if operation in BINARY else getattr(torch, operation)
-            values = torch.cat([values, function(*operands)], 1)
+            values = torch.cat([values, function(*operands)], -1)
             start += count
-        return values.index_select(1, self.selection)
+        return values.index_select(-1, self.selection)

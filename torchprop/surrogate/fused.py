@@ -7,8 +7,10 @@ own pools are not all safe under `fork` or under calls from several threads.
 from __future__ import annotations
 
 import functools
+import math
 import os
 import threading
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
@@ -39,9 +41,8 @@ def _scratch(size: int) -> np.ndarray:
 
 
 def _doubles(tensor: Tensor) -> np.ndarray:
-    if tensor.dtype != torch.float64:
-        tensor = tensor.double()
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    array = (tensor if tensor.dtype == torch.float64 else tensor.double()).numpy(force=True)
+    return np.ascontiguousarray(array).reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 
 def _layout(batch: int, cells: int) -> tuple[int, int]:
@@ -55,10 +56,16 @@ def _layout(batch: int, cells: int) -> tuple[int, int]:
 
 
 def sweep(
-    plan: Plan, arguments: Tensor, coefficients: Tensor, cotangent: Tensor | None, for_coefficients: bool
+    plan: Plan,
+    arguments: Tensor,
+    coefficients: Tensor,
+    cotangent: Tensor | None,
+    for_coefficients: bool,
+    shape: Sequence[int],
 ) -> Sweep:
-    batch, num_arguments = arguments.shape
-    nodes, scales, terms = plan.nodes.numpy(), _doubles(plan.scales), plan.terms.numpy()
+    rows = _doubles(arguments)
+    batch, num_arguments = rows.shape
+    nodes, scales, terms = plan.nodes.numpy(), _doubles(plan.scales)[0], plan.terms.numpy()
     results = (
         np.empty((batch, plan.num_outputs)),
         _NOTHING if cotangent is None else np.empty((batch, num_arguments)),
@@ -66,7 +73,7 @@ def sweep(
     )
     seeds = _NOTHING if cotangent is None else _doubles(cotangent)
     graph = nodes, scales, plan.primitives.numpy()
-    inputs = graph, terms, plan.num_angles, _doubles(arguments), _doubles(coefficients), seeds, results
+    inputs = graph, terms, plan.num_angles, rows, _doubles(coefficients), seeds, results
     cells = (1 + plan.num_angles + num_arguments + len(scales) + len(nodes)) * (1 if cotangent is None else 2)
 
     if batch:
@@ -81,6 +88,8 @@ def sweep(
         for helper in wait(helpers).done if helpers else ():
             helper.result()
 
-    dtype = arguments.dtype
-    values, *gradients = (None if result is _NOTHING else torch.from_numpy(result).to(dtype) for result in results)
-    return Sweep(values, *gradients)  # type: ignore[arg-type]
+    shapes = shape, arguments.shape, (*arguments.shape[:-1], len(terms))
+    parts = [None if a is _NOTHING else torch.from_numpy(a.reshape(s)) for a, s in zip(results, shapes, strict=True)]
+    if arguments.dtype != torch.float64:
+        parts = [None if part is None else part.to(arguments.dtype) for part in parts]
+    return Sweep(*parts)  # type: ignore[arg-type]

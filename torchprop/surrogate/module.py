@@ -55,6 +55,7 @@ class Surrogate(nn.Module):
         self._truncation = truncation
         self._rows, self._angles, self._gains = arguments.table.rows, list(arguments.angles), list(arguments.gains)
         self._argument_map = ArgumentMap(self._rows, self._angles + self._gains)
+        self._is_direct = self._argument_map.is_identity
         self._levels: list[int] = graph.levels.tolist()
         self._num_nodes, self._num_terms = graph.size, -1
         self._sizes = len(circuit.parameter_names), len(circuit.input_names), len(graph.roots)
@@ -119,9 +120,10 @@ class Surrogate(nn.Module):
 
         Returns [...] for one observable and [..., K] for a sequence, in the dtype of what was passed.
         """
-        symbols, weights, batch = self._flatten(inputs, theta, coefficients)
-        values = evaluate(self._plan(), self._argument_map.compute(symbols), weights)
-        return values.reshape(batch if self._single else (*batch, len(self._observables)))
+        symbols, weights = self._broadcast(inputs, theta, coefficients)
+        arguments = symbols if self._is_direct else self._argument_map.compute(symbols)
+        shape = symbols.shape[:-1] if self._single else (*symbols.shape[:-1], len(self._observables))
+        return evaluate(self._plan(), arguments, weights, shape)
 
     def _plan(self) -> Plan:
         nodes = self._nodes
@@ -131,10 +133,10 @@ class Surrogate(nn.Module):
         sizes = self._levels, len(self._angles), len(self._observables)
         return Plan(nodes, self._scales, self._primitives, self._terms, *sizes, fused)
 
-    def _flatten(
+    def _broadcast(
         self, inputs: Tensor | None, theta: Tensor | None, coefficients: Tensor | None
-    ) -> tuple[Tensor, Tensor, tuple[int, ...]]:
-        """Check the arguments; return symbols [B, P + I], coefficients [B or 1, C] and the batch shape."""
+    ) -> tuple[Tensor, Tensor]:
+        """Check the arguments; return the symbols [*batch, P + I] and the coefficients [*batch, C] or [C]."""
         num_parameters, num_inputs, num_coefficients = self._sizes
         if inputs is None and num_inputs:
             raise ValueError(f"the circuit has {num_inputs} inputs, so inputs of shape [..., {num_inputs}] are needed")
@@ -154,17 +156,13 @@ class Surrogate(nn.Module):
         if dtype is None or not dtype.is_floating_point:
             dtype = self._scales.dtype
         batch = _batch_shape(parts)
-        size = 1
-        for length in batch:
-            size = size * length
 
-        def rows(part: Tensor) -> Tensor:
-            if part.shape[:-1] != batch:
-                part = part.expand(*batch, -1)
-            return part.to(dtype).reshape(size, part.shape[-1])
+        def spread(part: Tensor) -> Tensor:
+            part = part if part.dtype == dtype else part.to(dtype)
+            return part if part.shape[:-1] == batch else part.expand(*batch, -1)
 
-        symbols = rows(parts[0]) if inputs is None else torch.cat([rows(parts[0]), rows(parts[2])], 1)
-        return symbols, parts[1].to(dtype)[None] if parts[1].dim() == 1 else rows(parts[1]), batch
+        symbols = spread(parts[0]) if inputs is None else torch.cat([spread(parts[0]), spread(parts[2])], -1)
+        return symbols, spread(parts[1]) if parts[1].dim() > 1 else parts[1].to(dtype)
 
     def _graph(self) -> Graph:
         nodes, scales, primitives, terms = (
@@ -177,9 +175,8 @@ class Surrogate(nn.Module):
 
         The angles are the parameters, then the inputs, then any other expressions.
         """
-        symbols, _, batch = self._flatten(inputs, theta, None)
-        table = primitive_table(self._argument_map.compute(symbols).T, len(self._angles))
-        return table.T.reshape(*batch, len(table))
+        arguments = self._argument_map.compute(self._broadcast(inputs, theta, None)[0])
+        return primitive_table(arguments.movedim(-1, 0), len(self._angles)).movedim(0, -1)
 
     def monomials(self, *, max_terms: int = 2_000_000) -> tuple[Tensor, Tensor]:
         """The flat form (coefficients, indices), refused past `max_terms` terms.

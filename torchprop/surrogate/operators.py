@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchprop.surrogate import fused, tensor
-from torchprop.surrogate.plan import Plan, Sweep
+from torchprop.surrogate.plan import Plan, Sweep, as_rows
 
 _PLAN_SCHEMA = (
     "Tensor nodes, Tensor scales, Tensor primitives, Tensor terms, "
@@ -18,21 +19,30 @@ _PLAN_SCHEMA = (
 _PLAN_TENSORS = 4
 
 
-def evaluate(plan: Plan, arguments: Tensor, coefficients: Tensor) -> Tensor:
-    """Values [B, K] from arguments [B, A] and coefficients [B or 1, C]."""
+def evaluate(plan: Plan, arguments: Tensor, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
+    """Values of the given shape, from arguments [*batch, A] and coefficients [*batch, C] or [C]."""
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
-        return tensor.differentiable_values(plan, arguments, coefficients)
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or (plan.fused and type(arguments) is not Tensor):
-        return values_operator(arguments, coefficients, *plan)
-    # Eager calls skip the dispatcher, which would cost as much as a small graph does.
+        return tensor.differentiable_values(plan, as_rows(arguments), as_rows(coefficients)).reshape(shape)
+    traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    if traced or (plan.fused and type(arguments) not in (Tensor, torch.nn.Parameter)):
+        return values_operator(as_rows(arguments), as_rows(coefficients), *plan).reshape(shape)
+    # Eager calls skip the dispatcher and record no reshapes, which would cost as much as a small graph does.
     if torch.is_grad_enabled() and (arguments.requires_grad or coefficients.requires_grad):
-        return _Evaluate.apply(arguments, coefficients, plan)
+        return _Evaluate.apply(arguments, coefficients, plan, shape)
     with torch.no_grad():
-        return _sweep(plan, arguments, coefficients, None, False).values
+        return _sweep(plan, arguments, coefficients, None, False, shape).values
 
 
-def _sweep(plan: Plan, arguments: Tensor, coefficients: Tensor, seeds: Tensor | None, for_coefficients: bool) -> Sweep:
-    return (fused if plan.fused else tensor).sweep(plan, arguments, coefficients, seeds, for_coefficients)
+def _sweep(
+    plan: Plan,
+    arguments: Tensor,
+    coefficients: Tensor,
+    cotangent: Tensor | None,
+    for_coefficients: bool,
+    shape: Sequence[int] | None = None,
+) -> Sweep:
+    shape = (*arguments.shape[:-1], plan.num_outputs) if shape is None else shape
+    return (fused if plan.fused else tensor).sweep(plan, arguments, coefficients, cotangent, for_coefficients, shape)
 
 
 def _gradients_by_autograd(
@@ -43,7 +53,7 @@ def _gradients_by_autograd(
     with torch.enable_grad():
         # Aliases, so that each gradient is the partial one even if one input was made from the other.
         inputs = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in (arguments, coefficients)]
-        values = tensor.differentiable_values(plan, *inputs)
+        values = tensor.differentiable_values(plan, *map(as_rows, inputs)).reshape(cotangent.shape)
     return torch.autograd.grad(values, inputs, cotangent, create_graph=create_graph, allow_unused=True)
 
 
@@ -52,10 +62,10 @@ class _Evaluate(torch.autograd.Function):
     several, the backward pass sweeps up again rather than keep every node of every sample."""
 
     @staticmethod
-    def forward(ctx: Any, arguments: Tensor, coefficients: Tensor, plan: Plan) -> Tensor:
+    def forward(ctx: Any, arguments: Tensor, coefficients: Tensor, plan: Plan, shape: Sequence[int]) -> Tensor:
         ctx.plan, one_output = plan, plan.num_outputs == 1
-        seeds = arguments.new_ones(1, 1) if one_output else None
-        result = _sweep(plan, arguments, coefficients, seeds, one_output and ctx.needs_input_grad[1])
+        seeds = arguments.new_ones(1) if one_output else None
+        result = _sweep(plan, arguments, coefficients, seeds, one_output and ctx.needs_input_grad[1], shape)
         ctx.save_for_backward(arguments, coefficients, result.arguments, result.coefficients)
         return result.values
 
@@ -63,10 +73,12 @@ class _Evaluate(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         arguments, coefficients, by_argument, by_coefficient = ctx.saved_tensors
         if torch.is_grad_enabled() or (by_argument is None and not torch._C._has_storage(cotangent)):
-            return (*_gradients_by_autograd(ctx.plan, arguments, coefficients, cotangent), None)
+            return (*_gradients_by_autograd(ctx.plan, arguments, coefficients, cotangent), None, None)
         if by_argument is None:
-            return (*_sweep(ctx.plan, arguments, coefficients, cotangent, ctx.needs_input_grad[1])[1:], None)
-        return cotangent * by_argument, None if by_coefficient is None else cotangent * by_coefficient, None
+            return (*_sweep(ctx.plan, arguments, coefficients, cotangent, ctx.needs_input_grad[1])[1:], None, None)
+        if 0 < cotangent.dim() < by_argument.dim():
+            cotangent = cotangent.unsqueeze(-1)
+        return cotangent * by_argument, None if by_coefficient is None else cotangent * by_coefficient, None, None
 
 
 @torch.library.custom_op(

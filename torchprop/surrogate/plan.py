@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -25,8 +26,12 @@ class Plan(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """Values [B, K], and the gradients of (values · cotangent).sum(1) where they were asked for."""
+    """The values, and for each sample the gradients of values · cotangent, where they were asked for."""
 
     values: Tensor
     arguments: Tensor | None
     coefficients: Tensor | None
+
+
+def as_rows(tensor: Tensor) -> Tensor:
+    return tensor.reshape(math.prod(tensor.shape[:-1]), tensor.shape[-1])

@@ -198,7 +198,7 @@ def _importance(
     if point is None:  # unknown noise is taken to damp nothing
         moments = primitive_moments(np.zeros(count), np.ones(len(arguments.gains)), math.inf)
     else:
-        values = ArgumentMap(arguments.table.rows, [*arguments.angles, *arguments.gains]).compute(point[None])[0]
+        values = ArgumentMap(arguments.table.rows, [*arguments.angles, *arguments.gains]).compute(point)
         if not values.isfinite().all():
             raise ValueError("an angle or a noise strength is not finite at `around`")
         moments = primitive_moments(values[:count].numpy(), values[count:].numpy(), radius)

@@ -5,12 +5,13 @@ Tables have the batch as their last axis, so that a gather moves whole rows.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from torchprop.surrogate.plan import SCRATCH_LIMIT, Plan, Sweep
+from torchprop.surrogate.plan import SCRATCH_LIMIT, Plan, Sweep, as_rows
 
 
 def primitive_table(arguments: Tensor, num_angles: int) -> Tensor:
@@ -80,14 +81,20 @@ def _sweep_block(plan: Plan, arguments: Tensor, coefficients: Tensor, cotangent:
 
 
 def sweep(
-    plan: Plan, arguments: Tensor, coefficients: Tensor, cotangent: Tensor | None, for_coefficients: bool
+    plan: Plan,
+    arguments: Tensor,
+    coefficients: Tensor,
+    cotangent: Tensor | None,
+    for_coefficients: bool,
+    shape: Sequence[int],
 ) -> Sweep:
-    batch = len(arguments)
+    shapes = shape, arguments.shape, (*arguments.shape[:-1], len(plan.terms))
+    batch = len(as_rows(arguments))
     per_sample = (5 * len(plan.nodes) + 24 * len(plan.scales) + 8 * len(plan.terms)) * arguments.element_size()
     block = max(SCRATCH_LIMIT // per_sample, 1)
 
     def columns(tensor: Tensor, start: int) -> Tensor:
-        part = tensor.expand(batch, -1)[start : start + block]
+        part = as_rows(tensor).expand(batch, -1)[start : start + block]
         return part[0] if len(part) == 1 else part.T  # one sample is faster without a batch axis
 
     blocks = []
@@ -95,5 +102,6 @@ def sweep(
         seeds = None if cotangent is None else columns(cotangent, start)
         results = _sweep_block(plan, columns(arguments, start), columns(coefficients, start), seeds)
         blocks.append([part[None] if part.dim() == 1 else part.T for part in results[: 2 + for_coefficients]])
-    joined = [torch.cat(parts).contiguous() for parts in zip(*blocks, strict=True)]
+    # Copies, because autograd forbids changing in place a view that was made here.
+    joined = [torch.cat(parts).reshape(size).clone() for size, *parts in zip(shapes, *blocks, strict=False)]
     return Sweep(*joined, *[None] * (3 - len(joined)))  # type: ignore[arg-type]

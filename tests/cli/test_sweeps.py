@@ -1,0 +1,73 @@
+"""Sweeps, launchers and resuming, in real processes on this machine alone."""
+
+import os
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+SMALL = "qubits=6 ansatz.depth=2 optimizer.steps=40"
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+TORCHRUN = (
+    "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+)
+
+
+def start(line, folder):
+    return psutil.Popen(
+        [sys.executable, *line.split()], cwd=folder, env=os.environ | LOOPBACK, stdout=subprocess.DEVNULL
+    )
+
+
+def test_a_sweep_shares_one_propagation_and_gather_names_the_failed_job(command, capsys):
+    with pytest.raises(SystemExit, match="h must be a real number"):
+        command(f"--multirun {SMALL} hamiltonian.h=0.2,'=$x$',1.0,2.0", "sweep")
+    out = command("task=gather task.sweep=sweep")
+    (out.folder.parent / "sweep/3/result.json").unlink()
+    out = command("task=gather task.sweep=sweep task.value=energy")
+    rows = out.table("sweep.csv")
+    assert len(list(out.folder.parent.glob("sweep/cache/*.safetensors"))) == 1
+    assert list(out["failed"]) == ["1", "3"]
+    assert "job 1 failed" in capsys.readouterr().out
+    assert float(rows[2]["energy"]) == command(f"{SMALL} hamiltonian.h=1.0", "alone")["energy"]
+    assert not any(cell.startswith("=") for row in rows for cell in row.values())
+    assert out.has_plot("sweep.png")
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local", "ray"])
+def test_launchers(command, output, tmp_path, launcher):
+    line = f"-m torchprop --multirun +launcher={launcher} {SMALL} hamiltonian.h=0.2,1.0 hydra.sweep.dir=sweep"
+    assert start(line, tmp_path).wait(240) == 0
+    assert output("sweep/1")["energy"] == command(f"{SMALL} hamiltonian.h=1.0")["energy"] != output("sweep/0")["energy"]
+    assert len(list(tmp_path.glob("sweep/cache/*.safetensors"))) == 1
+
+
+def test_the_slurm_launcher_is_configured(command, capsys):
+    command("--cfg hydra +launcher=slurm")
+    assert "SlurmLauncher" in capsys.readouterr().out
+
+
+def test_optuna_minimises_the_objective(command, output):
+    sweep = command(f"--multirun hydra/sweeper=optuna hydra.sweeper.n_trials=3 {SMALL} optimizer.lr=interval(0.01,0.2)")
+    best = min(output(f"out/{job}")["energy"] for job in range(3))
+    assert f"best_value: {best}" in (sweep.folder / "optimization_results.yaml").read_text()
+
+
+@pytest.mark.parametrize("launch", ["", TORCHRUN], ids=["one process", "two ranks"])
+def test_a_killed_run_fails_and_resumes(command, output, tmp_path, launch):
+    settings = "qubits=8 optimizer.steps=1500 checkpoint_seconds=0.05 restarts=1"
+    line = f"{launch} -m torchprop {settings} hydra.run.dir=killed"
+    process, deadline = start(line, tmp_path), time.monotonic() + 180
+    while not list(tmp_path.glob("killed/checkpoints/*/vqe.safetensors")):
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.005)
+    (process.children()[-1] if launch else process).kill()
+    assert process.wait(60) != 0
+    assert not (tmp_path / "killed/result.json").exists()
+    assert start(line, tmp_path).wait(240) == 0
+    resumed, whole = output("killed"), command(settings)
+    assert resumed["ranks"] == (2 if launch else 1)
+    # Two ranks add in another order, and training magnifies the rounding.
+    assert resumed["energy"] == pytest.approx(whole["energy"], rel=1e-6 if launch else 0, abs=0)

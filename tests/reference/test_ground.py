@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+import torchprop as tp
+from tests.support.problems import Problem
+from tests.support.simulators import dense
+from torchprop.reference import ground, ground_energy
+
+
+@pytest.mark.parametrize("qubits", [4, 9])
+def test_exact_diagonalisation_matches_a_dense_matrix(qubits):
+    hamiltonian = Problem(0, qubits, 0).observable + tp.hamiltonians.xxz(qubits, 0.3)
+    assert ground_energy(hamiltonian).energy == pytest.approx(
+        np.linalg.eigvalsh(dense(hamiltonian, qubits))[0], abs=1e-10
+    )
+
+
+@pytest.mark.parametrize(
+    "hamiltonian",
+    [
+        *(tp.hamiltonians.annni(12, kappa, h) for kappa, h in [(0.2, 0.4), (0.5, 0.1), (0.6, 0.1), (1.0, 0.7)]),
+        tp.hamiltonians.j1j2([(3, 0), (0, 5), (5, 1), (1, 7), (7, 2), (2, 6), (6, 4)], 0.7),
+        tp.hamiltonians.ising(8) + tp.PauliSum([(0.6, "X0 Y3 Z5"), (0.4, "Y2"), (1.5, "")]),
+    ],
+    ids=["ferromagnet", "multiphase point", "antiphase", "floating", "shuffled chain", "complex"],
+)
+def test_dmrg_matches_exact_diagonalisation(hamiltonian):
+    assert ground_energy(hamiltonian, method="dmrg").energy == pytest.approx(
+        ground_energy(hamiltonian).energy, abs=2e-5
+    )
+
+
+def test_dmrg_results_are_cached_by_content(monkeypatch, tmp_path):
+    calls = []
+    monkeypatch.setattr(ground, "dmrg_energy", lambda *_: calls.append(1) or -float(len(calls)))
+    assert [ground_energy(tp.hamiltonians.annni(20, h=h)).energy for h in (1, 2, 1)] == [-1, -2, -1]
+    for file in (tmp_path / "cache").rglob("*.json"):
+        file.write_text("{")
+    assert ground_energy(tp.hamiltonians.annni(20, h=1)).energy == -3
+
+
+@pytest.mark.parametrize("lattice", [tp.lattices.square(8, 8), 1024])
+def test_an_unaffordable_reference_says_so(lattice):
+    reference = ground_energy(tp.hamiltonians.ising(lattice))
+    assert reference.energy is None
+    assert "too many" in reference.method
