@@ -185,8 +185,10 @@ def hamiltonian_variational(
     """
     circuit = _circuit_for(hamiltonian, num_qubits, initial_state, "+")
     parts = _commuting_parts(hamiltonian)
+    if not shared:
+        parts = [[term] for part in parts for term in part]
     for _ in _layers(depth):
-        for part in parts if shared else [[term] for part in parts for term in part]:
+        for part in parts:
             _evolve(circuit, part, _fresh(circuit))
     return circuit
 

@@ -21,7 +21,7 @@ def _field(num_qubits: int, letter: str) -> PauliSum:
 
 def annni_parts(num_qubits: int, *, periodic: bool = False, basis: str = "zz") -> list[PauliSum]:
     """The sums over first neighbours, second neighbours and sites, which `annni` weighs by -1, kappa and -h."""
-    bond, field = {"zz": "ZX", "xx": "XZ"}[_checks.choice(basis, "basis", ("zz", "xx"))]
+    bond, field = {"zz": ("Z", "X"), "xx": ("X", "Z")}[_checks.choice(basis, "basis", ("zz", "xx"))]
     n = chain(num_qubits).num_qubits
     if periodic and n < 3:
         raise ValueError(f"a periodic ANNNI chain needs at least 3 qubits, got {n}")

@@ -30,7 +30,7 @@ def torchprop(workload: Workload, device: str, evaluator: str) -> Propagate:
     circuit, hamiltonian = workload.for_torchprop()
 
     def propagate() -> Step:
-        options = {"evaluator": evaluator, "device": device, "progress": False, "max_memory": "8GB"}
+        options: Any = {"evaluator": evaluator, "device": device, "progress": False, "max_memory": "8GB"}
         surrogate = tp.propagate(circuit, hamiltonian, **options, **workload.cutoffs)
 
         def step(angles: np.ndarray) -> tuple[Any, Any]:

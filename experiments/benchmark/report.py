@@ -45,7 +45,7 @@ def _seconds(value: float | None) -> str:
 
 def _table(rows: list[Row], workloads: list[str]) -> list[str]:
     lines = [
-        "| Workload | Library | Propagation | Value and gradient | Per sample of 256 | With 1,000 steps | Peak MB (batch) |",
+        "| Workload | Library | Propagation | Value and gradient | Per sample | With 1,000 steps | MB (batch) |",
         "| --- | --- | ---: | ---: | ---: | ---: | ---: |",
     ]
     for row in (row for row in rows if row["workload"] in workloads):

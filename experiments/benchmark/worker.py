@@ -40,7 +40,6 @@ def measure(contender: str, name: str, device: str, with_batch: str) -> None:
         # Whoever would need more than a few seconds is timed on the first rows, in the same way.
         rows = BATCH if single * BATCH < 10 else max(int(4 / single), 2)
         report(sample=best_time(lambda: step(angles[:rows]), 3) / rows, rows=rows, batch_memory=peak())
-    del step
     for _ in range(min(int(6 / max(propagation, 1e-3)), 4)):
         propagation = min(propagation, timed(prepare(workload, device))[0])
         report(propagation=propagation)

@@ -16,9 +16,10 @@ TORCHRUN = (
 
 
 def start(line, folder):
-    return psutil.Popen(
-        [sys.executable, *line.split()], cwd=folder, env=os.environ | LOOPBACK, stdout=subprocess.DEVNULL
-    )
+    # Without this file in its home folder, Ray asks a cloud metadata service where it runs.
+    (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    environment = os.environ | LOOPBACK | {"HOME": str(folder)}
+    return psutil.Popen([sys.executable, *line.split()], cwd=folder, env=environment, stdout=subprocess.DEVNULL)
 
 
 def test_a_sweep_shares_one_propagation_and_gather_names_the_failed_job(command, capsys):

@@ -68,7 +68,8 @@ def test_under_a_cutoff_the_energy_is_exact_and_the_truncated_one_is_doubted(com
 def test_without_an_exact_energy_a_series_stands_in(command, monkeypatch):
     monkeypatch.setattr(trust, "_EXACT_NODES", 0)
     out = command(
-        "qubits=12 ansatz.depth=4 truncation.max_nodes=6000 optimizer.steps=60 truncation.refresh_every=10 optimizer.lr=0.02"
+        "qubits=12 ansatz.depth=4 truncation.max_nodes=6000 optimizer.steps=60 truncation.refresh_every=10 "
+        "optimizer.lr=0.02"
     )
     exact = tp.propagate(tp.read_circuit(out.folder / "circuit.qasm"), tp.hamiltonians.annni(12))
     assert (out["energy"], out["relative_error"], out["convergence"]["converged"]) == (None, None, True)

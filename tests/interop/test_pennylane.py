@@ -14,10 +14,10 @@ OBSERVABLE = sum(
     RNG.normal() * qml.pauli.string_to_pauli_word(word, {wire: k for k, wire in enumerate(WIRES)})
     for word in ["".join(RNG.choice(list("IIXYZ"), 4)) for _ in range(20)]
 )
-GATES = """Hadamard PauliX PauliY PauliZ S T SX CNOT CY CZ CH SWAP ISWAP SISWAP ECR CSWAP Toffoli CCZ RX RY RZ PhaseShift
-Rot U1 U2 U3 CRX CRY CRZ CRot ControlledPhaseShift CPhaseShift00 CPhaseShift01 CPhaseShift10 IsingXX IsingYY IsingZZ
-IsingXY PSWAP SingleExcitation SingleExcitationPlus SingleExcitationMinus DoubleExcitation OrbitalRotation
-FermionicSWAP QubitCarry QubitSum""".split()  # noqa: SIM905
+GATES = """Hadamard PauliX PauliY PauliZ S T SX CNOT CY CZ CH SWAP ISWAP SISWAP ECR CSWAP Toffoli CCZ RX RY RZ
+PhaseShift Rot U1 U2 U3 CRX CRY CRZ CRot ControlledPhaseShift CPhaseShift00 CPhaseShift01 CPhaseShift10 IsingXX
+IsingYY IsingZZ IsingXY PSWAP SingleExcitation SingleExcitationPlus SingleExcitationMinus
+DoubleExcitation OrbitalRotation FermionicSWAP QubitCarry QubitSum""".split()  # noqa: SIM905
 
 
 def check(body, *args, device="default.qubit"):

@@ -63,7 +63,8 @@ def convergence(
     exact, change = False, None
     for level in levels:
         try:
-            surrogate = propagate(circuit, observable, **{cutoff: level}, **options)
+            options[cutoff] = level
+            surrogate = propagate(circuit, observable, **options)
         except MemoryLimitError:
             if not values:
                 raise

@@ -11,6 +11,7 @@ import platform
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import fields
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -24,10 +25,10 @@ from omegaconf import DictConfig, OmegaConf
 from torchprop import _checks
 from torchprop._files import atomic_path, write_text
 from torchprop._version import __version__
+from torchprop.propagation.truncation import Cutoffs
 from torchprop.surrogate.propagate import checked_device
 from torchprop.training import Options
 
-_CUTOFFS = ("max_weight", "max_frequency", "max_sines", "min_coefficient", "max_nodes")
 # Keys that change no result, so a run may resume under other values of them.
 _INCIDENTAL = ("progress", "cache", "checkpoint_seconds", "reference", "max_memory")
 
@@ -49,6 +50,8 @@ class Run:
         self.dtype = getattr(torch, _checks.choice(config.dtype, "dtype", ("float64", "float32")))
         automatic = "cuda" if torch.cuda.is_available() else "cpu"
         self.device = checked_device(automatic if config.device == "auto" else config.device)
+        self.cutoffs = Cutoffs(**{field.name: config.truncation[field.name] for field in fields(Cutoffs)}).given()
+        self.options()  # refuses bad ones before any work
         torch.manual_seed(self.seed)
         if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1:
             _checks.choice(self.task.name, "under torchrun, task", ("vqe",))
@@ -73,10 +76,6 @@ class Run:
     def progress(self) -> bool | None:
         return self.config.progress if self.is_first else False
 
-    @property
-    def cutoffs(self) -> dict[str, Any]:
-        return {name: self.config.truncation[name] for name in _CUTOFFS if self.config.truncation[name] is not None}
-
     def engine_options(self) -> dict[str, Any]:
         """The options of `propagate` that leave its result alone."""
         cache = self.config.cache
@@ -87,7 +86,7 @@ class Run:
 
     def options(self, **changes: Any) -> Options:
         settings = dict(self.config.optimizer)
-        return Options(**{"optimizer": settings.pop("name"), **settings, **changes})  # type: ignore[arg-type]
+        return Options(**{"optimizer": settings.pop("name"), **settings, **changes})
 
     def restarts(self, default: int) -> int:
         return default if self.config.restarts is None else _checks.integer(self.config.restarts, "restarts", 1)

@@ -101,8 +101,8 @@ def _is_gate(qml: Any, operator: Any) -> bool:
 def _symbols(name: str, example: Any, is_input: bool, symbols: dict[str, bool]) -> Any:
     array = np.empty(tuple(np.shape(example)), object)
     for index in np.ndindex(array.shape):
-        array[index] = Angle("symbol", name=f"{name}[{','.join(map(str, index))}]" if index else name)
-        symbols[array[index].name] = is_input
+        label = f"{name}[{','.join(map(str, index))}]" if index else name
+        array[index], symbols[label] = Angle("symbol", name=label), is_input
     return array if array.ndim else array.item()
 
 

@@ -15,7 +15,12 @@ CLASS_NAMES = {
     **{name: name.upper() for name in ("rx", "ry", "rz", "crx", "cry", "crz")},
     **{name: f"Pauli{name.upper()}" for name in "xyz"},
     **{f"r{name}": f"Ising{name.upper()}" for name in ("xx", "yy", "zz")},
-    **{"h": "Hadamard", "cx": "CNOT", "ccx": "Toffoli", "p": "PhaseShift", "u": "U3", "cp": "ControlledPhaseShift"},
+    "h": "Hadamard",
+    "cx": "CNOT",
+    "ccx": "Toffoli",
+    "p": "PhaseShift",
+    "u": "U3",
+    "cp": "ControlledPhaseShift",
 }
 
 

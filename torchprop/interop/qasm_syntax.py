@@ -137,7 +137,7 @@ def evaluate(node: Any, scope: Mapping[str, AngleLike], version: int) -> AngleLi
         return apply(_FUNCTIONS[node.name.name], evaluate(node.arguments[0], scope, version))
     if kind == "BinaryExpression" and node.op.name in BINARY:
         left, right = evaluate(node.lhs, scope, version), evaluate(node.rhs, scope, version)
-        result = apply(node.op.name, *(float(side) if type(side) is int else side for side in (left, right)))
+        result: Any = apply(node.op.name, *(float(side) if type(side) is int else side for side in (left, right)))
         if type(left) is type(right) is int and version == 3:
             if result != int(result):
                 raise ValueError(f"{left} {node.op.name} {right} is integer arithmetic in OpenQASM 3; write {left}.0")

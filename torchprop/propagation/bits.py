@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# Typed loosely, since an intrinsic is called without the first argument of its definition.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
 
 def _compiled(function: F, **options: Any) -> F:
@@ -31,7 +33,7 @@ def hot_kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """A helper of kernels. It cannot allocate, and Python cannot call it: wrappers are slow to compile."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(F, numba.njit(forceinline=True, error_model="numpy", **options)(function))
 
 

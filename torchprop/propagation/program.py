@@ -154,8 +154,8 @@ def _limbs(masks: Iterable[int], limbs: int) -> np.ndarray:
 def compile_program(lowered: Lowered, dependencies: Dependencies | None, group: Group, cutoffs: Cutoffs) -> Program:
     steps = [*(lowered.steps[index] for index in group.order.tolist()), Step()]
     registers = _Registers()
-    columns, masks, probes, entry_masks, entry_indices, entry_starts = [], [], [], [], [], [0]
-    x_counts = []
+    columns, masks, x_counts, entry_masks, entry_indices, entry_starts = [], [], [], [], [], [0]
+    probes: list[int] = []
     for step, reads, flip, closing, check, entering in _to_virtual(
         lowered, steps, _entry_positions(lowered, dependencies, group)
     ):

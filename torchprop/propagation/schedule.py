@@ -103,7 +103,9 @@ def schedule(dependencies: Dependencies, words: Sequence[int], budget: int = SEA
 
     shared = Group([], sweep, 0.0)
     groups: list[tuple[Group, np.ndarray]] = []
-    costly = [cost > _SHARING * _STEP_OVERHEAD * len(kind.steps) for kind, cost in zip(kinds, shared_costs)]
+    costly = [
+        cost > _SHARING * _STEP_OVERHEAD * len(kind.steps) for kind, cost in zip(kinds, shared_costs, strict=True)
+    ]
     sharing = _SHARING if len(kinds) > 1 else 1.0
     for index in sorted(range(len(kinds)), key=lambda index: -len(kinds[index].steps)):
         kind, home, cost = kinds[index], shared, shared_costs[index]

@@ -146,7 +146,7 @@ def _arguments(description: Mapping[str, Any], names: tuple[str, ...]) -> Argume
     _require(rows[: len(names)] == table.rows, "the expressions do not start with the circuit's angles")
     for operation, *operands in rows[len(names) :]:
         if operation == "number":
-            operands = [_checks.real(*operands, "a number")]
+            operands = [_checks.real(operands[0], "a number")]
         else:
             _require(
                 len(operands) == (2 if operation in BINARY else 1 if operation in UNARY else -1), "a bad expression"

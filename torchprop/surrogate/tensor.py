@@ -104,4 +104,4 @@ def sweep(
         blocks.append([part[None] if part.dim() == 1 else part.T for part in results[: 2 + for_coefficients]])
     # Copies, because autograd forbids changing in place a view that was made here.
     joined = [torch.cat(parts).reshape(size).clone() for size, *parts in zip(shapes, *blocks, strict=False)]
-    return Sweep(*joined, *[None] * (3 - len(joined)))  # type: ignore[arg-type]
+    return Sweep(*joined, *[None] * (3 - len(joined)))

@@ -37,7 +37,8 @@ def train_family(
     options, circuit, hamiltonian = options or Options(steps=400), surrogate.circuit, surrogate.observables
     if not isinstance(hamiltonian, PauliSum) or coefficients.dim() != 2 or coefficients.shape[1] != len(hamiltonian):
         raise ValueError("train_family needs a surrogate of one observable, and coefficients of shape [points, C]")
-    points, history = torch.arange(len(coefficients)), []
+    points = torch.arange(len(coefficients))
+    history: list[Tensor] = []
     weights = coefficients.detach().to(surrogate.theta)
 
     def best_of(starts: Tensor, options: Options) -> tuple[Tensor, Tensor]:

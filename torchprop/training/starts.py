@@ -46,7 +46,7 @@ def last_rotations(circuit: Circuit) -> dict[str, str]:
     gates = [operation for operation in circuit._operations if operation.name not in CHANNELS]
     uses = Counter(name for gate in gates for angle in gate.angles for name in symbols_in(angle))
     entangled: set[int] = set()
-    found = {}
+    found: dict[str, str] = {}
     for gate in reversed(gates):
         if len(gate.qubits) > 1:
             entangled.update(gate.qubits)

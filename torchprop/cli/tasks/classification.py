@@ -55,7 +55,7 @@ def main(run: Run) -> float | None:
     write_text(run.folder / "circuit.qasm", model.surrogate.circuit.to_qasm(model.surrogate.theta))
     reports.write_history(run, result.history)
     with run.figure("classification.png", 1, 2) as (curve, bars):
-        curve.semilogy(result.history.cpu())
+        curve.semilogy(result.history.cpu().numpy())
         curve.set(xlabel="step", ylabel="training loss")
         bars.bar_label(bars.bar(["hybrid network", "logistic regression"], [accuracy, baseline]), fmt="{:.1%}")
         bars.set(ylabel="held-out accuracy", ylim=(0, 1.1), title=f"{len(unseen)} digits, {task.features} features")

@@ -63,7 +63,7 @@ def main(run: Run) -> float | None:
     failed |= {str(number): "it never started" for number in range(highest) if str(number) not in jobs}
     run.say(f"{sum(not error for _, _, error in jobs.values())} jobs finished, {len(failed)} failed")
     for name, error in failed.items():
-        overrides = " ".join(f"{key}={value}" for key, value in jobs.get(name, [{}])[0].items())  # type: ignore[union-attr]
+        overrides = " ".join(f"{key}={value}" for key, value in jobs.get(name, [{}])[0].items())
         run.say(f"job {name} failed ({overrides}): {error}")
     finished = [(settings, result[run.task.value]) for settings, result, _ in jobs.values() if run.task.value in result]
     if finished:

@@ -61,7 +61,7 @@ def main(run: Run) -> float | None:
         run.table("samples.csv", [f"qubit_{qubit}" for qubit in range(size)], samples.tolist())
 
     with run.figure("generation.png", 1, 1 if samples is None else 2, squeeze=False) as ((curves, *pictures),):
-        curves.semilogy(result.history.cpu().clamp(min=1e-16), color="tab:blue", linewidth=1)
+        curves.semilogy(result.history.cpu().clamp(min=1e-16).numpy(), color="tab:blue", linewidth=1)
         curves.axhline(baseline, color="black", linestyle=":", label="independent bits")
         curves.set(xlabel="step", ylabel="MMD²", title=f"{size} qubits, {len(loss.targets)} words")
         curves.legend()
@@ -72,6 +72,6 @@ def main(run: Run) -> float | None:
                     image.view(4, 6, task.rows, task.columns), (1, 0, 1, 0), value=math.nan
                 )
                 image = framed.transpose(1, 2).flatten(2).flatten(0, 1)[1:, 1:]
-            pictures[0].imshow(image, cmap="Blues", vmin=-0.3, vmax=1)
+            pictures[0].imshow(image.numpy(), cmap="Blues", vmin=-0.3, vmax=1)
             pictures[0].set(title="samples", xticks=[], yticks=[])
     return run.finish(final, **report, num_nodes=loss.surrogate.num_nodes, exact=loss.surrogate.is_exact)

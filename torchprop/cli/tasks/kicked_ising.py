@@ -31,7 +31,7 @@ def _curves(run: Run, lattice: lattices.Lattice) -> None:
     )
     run.table("curves.csv", ["theta", "mean Z", *run.task.words], torch.column_stack([angles, values]).tolist())
     with run.figure("curves.png") as axes:
-        axes.plot(angles, values, label=list(observables))
+        axes.plot(angles.numpy(), values.numpy(), label=list(observables))
         axes.set(
             xlabel="θ", ylabel="expectation value", title=f"{size} qubits, {run.task.steps} steps, one propagation"
         )

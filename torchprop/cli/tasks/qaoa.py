@@ -38,7 +38,7 @@ def main(run: Run) -> float | None:
     )
     with run.figure("qaoa.png") as axes:
         for index, curve in enumerate(curves):
-            axes.plot(torch.cummax(curve, 0).values, label=f"p = {index + 1}")
+            axes.plot(torch.cummax(curve, 0).values.numpy(), label=f"p = {index + 1}")
         for value, style, label in ((annealed, "--", "classical annealing"), (edges / 2, ":", "random cut")):
             axes.axhline(value / edges, color="black", linestyle=style, label=label)
         axes.set(xlabel="step", ylabel="share of edges cut", title=f"MaxCut, {graph.num_qubits} nodes")

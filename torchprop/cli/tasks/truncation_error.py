@@ -39,9 +39,8 @@ def main(run: Run) -> float | None:
                 with suppress(ValueError):  # refused for this circuit; the measured errors stand alone
                     estimate = analysis.truncation_error(cut, seed=run.seed)
                 part.append((cutoff, level, *measured, estimate.rms, estimate.standard_error))
-                run.say(
-                    f"{cutoff}={level}: value {measured[0]:.3g} (estimate {estimate.rms:.3g}), gradient {measured[1]:.3g}"
-                )
+                errors = "value {:.3g}, gradient {:.3g}".format(*measured)
+                run.say(f"{cutoff}={level}: {errors}; estimated for the value {estimate.rms:.3g}")
             _, levels, values, gradients, estimates, spreads = zip(*part, strict=True)
             axes.semilogy(levels, gradients, "s-", label="gradient (norm)")
             axes.semilogy(levels, values, "o-", label="value")

@@ -70,9 +70,8 @@ def _plot(run: Run, history: Tensor, reference: Reference, label: str) -> None:
 def main(run: Run) -> float | None:
     problem = build(run)
     circuit = problem.circuit
-    run.say(
-        f"{circuit.num_qubits} qubits, {len(circuit.parameter_names)} parameters, {len(problem.hamiltonian)} words, on {run.device}"
-    )
+    sizes = circuit.num_qubits, len(circuit.parameter_names), len(problem.hamiltonian)
+    run.say("{} qubits, {} parameters, {} words, on {}".format(*sizes, run.device))
     surrogate, result = _train(run, problem)
     lowest, theta = result.loss.min().item(), result.best_theta
     if not run.is_first:
@@ -95,10 +94,8 @@ def main(run: Run) -> float | None:
 
     for name in ("energy", "estimated_energy", "truncated_energy"):
         if name in report:
-            value = report[name]
-            run.say(
-                f"{name.replace('_', ' '):17} {'unknown: exact propagation does not fit' if value is None else f'{value:.6f}'}"
-            )
+            value = "unknown: exact propagation does not fit" if report[name] is None else f"{report[name]:.6f}"
+            run.say(f"{name.replace('_', ' '):17} {value}")
     run.say(
         f"{'reference':17} "
         + (reference.method if reference.energy is None else f"{reference.energy:.6f} ({reference.method})")
