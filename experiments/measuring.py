@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import re
 import time
 from collections.abc import Callable
@@ -27,6 +28,7 @@ class PeakMemory:
     """The peak of this process's resident memory, above what it holds now, in MB."""
 
     def __init__(self) -> None:
+        ctypes.CDLL(None).malloc_trim(0)  # freed memory that is still resident would hide what comes next
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         self._start = self._read("VmRSS")
 

@@ -110,3 +110,10 @@ def test_inspection_says_when_exact_is_cheaper(weight, cheaper):
     problem = workloads.lattice().for_torchprop()
     assert analysis.inspect(*problem, max_weight=weight).exact_is_cheaper is cheaper
     assert (tp.propagate(*problem).num_nodes < tp.propagate(*problem, max_weight=weight).num_nodes) is cheaper
+
+
+def test_free_fermions_are_seen_to_fit():
+    hamiltonian = tp.hamiltonians.ising(40)
+    circuit = tp.ansatz.hamiltonian_variational(hamiltonian, 20)
+    assert analysis.inspect(circuit, hamiltonian, max_memory="1GB").fits
+    assert tp.propagate(circuit, hamiltonian, max_nodes=1_000_000).is_exact

@@ -75,13 +75,10 @@ def inspect(
     words = list(distinct_words(checked_problem(circuit, observables)))
     cutoffs, limit = Cutoffs(max_weight, max_frequency, max_sines), memory_limit(max_memory)
     engine = Engine(lower(circuit, words), Cutoffs(), limit)
-    nodes = exact_nodes(engine)
     qubits, rotations = _cones(engine)
+    sample = _sample(words, rotations)
+    nodes = _exact_nodes(circuit, engine, sample)
     fits = nodes * _BYTES_OF_A_NODE <= limit
-
-    # The word with the largest cone, and its neighbours in the list, with which it shares work.
-    first = max(min(int(np.argmax(rotations or [0])), len(words) - _TRIAL_WORDS), 0)
-    sample = words[first : first + _TRIAL_WORDS]
     suggestion = {}
     if not fits:
         suggestion["max_nodes"] = nodes_that_fit(limit)
@@ -99,10 +96,26 @@ def inspect(
     return Inspection(qubits, rotations, nodes, nodes * _BYTES_OF_A_NODE, limit, fits, suggestion, cheaper)
 
 
-def exact_nodes(engine: Engine) -> float:
-    """Fixed angles make no nodes but are counted here, since they take the same time and memory."""
-    cost = float(sum(group.cost for group in engine.plan(budget=SEARCH_BUDGET // 4)))
-    return min(cost, len(engine.lowered.steps) * 4.0 ** min(engine.lowered.num_qubits, 450)) / _COST_OF_A_NODE
+def exact_nodes(circuit: Circuit, observable: PauliSum) -> float:
+    """The estimate of `inspect` alone."""
+    words = list(observable._terms)
+    engine = Engine(lower(circuit, words), Cutoffs(), _TRIAL_MEMORY)
+    return _exact_nodes(circuit, engine, _sample(words, _cones(engine)[1]))
+
+
+def _sample(words: list[Word], rotations: list[int]) -> list[Word]:
+    """The word with the largest cone, and its neighbours in the list, with which it shares work."""
+    first = max(min(int(np.argmax(rotations or [0])), len(words) - _TRIAL_WORDS), 0)
+    return words[first : first + _TRIAL_WORDS]
+
+
+def _exact_nodes(circuit: Circuit, engine: Engine, sample: list[Word]) -> float:
+    lowered = engine.lowered
+    cost = float(sum(group.cost for group in engine.plan(budget=SEARCH_BUDGET // 8)))
+    nodes = min(cost, len(lowered.steps) * 4.0 ** min(lowered.num_qubits, 450)) / _COST_OF_A_NODE
+    if nodes * _BYTES_OF_A_NODE > _TRIAL_MEMORY:  # some circuits, such as free fermions, fill little of their space
+        nodes = min(nodes, _trial_nodes(circuit, sample, Cutoffs(), _TRIAL_MEMORY) * len(lowered.words) / len(sample))
+    return nodes
 
 
 def _cones(engine: Engine) -> tuple[list[int], list[int]]:

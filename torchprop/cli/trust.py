@@ -14,10 +14,7 @@ from torchprop import analysis
 from torchprop.analysis.inspection import exact_nodes
 from torchprop.cli.problem import Problem
 from torchprop.cli.run import Run
-from torchprop.propagation.engine import Engine
-from torchprop.propagation.lowering import lower
 from torchprop.propagation.memory import MemoryLimitError, memory_limit
-from torchprop.propagation.truncation import Cutoffs
 from torchprop.surrogate.module import Surrogate
 from torchprop.surrogate.propagate import propagate
 
@@ -27,8 +24,7 @@ _SERIES_MEMORY = 2_000_000_000
 
 def exact_surrogate(run: Run, problem: Problem) -> Surrogate | None:
     """None where it cannot be afforded."""
-    lowered = lower(problem.circuit, list(problem.hamiltonian._terms))
-    if exact_nodes(Engine(lowered, Cutoffs(), memory_limit(run.config.max_memory))) <= _EXACT_NODES:
+    if exact_nodes(problem.circuit, problem.hamiltonian) <= _EXACT_NODES:
         with suppress(MemoryLimitError):
             return propagate(problem.circuit, problem.hamiltonian, **run.engine_options())
     return None

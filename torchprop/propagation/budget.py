@@ -12,6 +12,7 @@ from torchprop.propagation.engine import Engine, Result
 from torchprop.propagation.importance import Importance
 from torchprop.propagation.memory import MemoryLimitError
 from torchprop.propagation.pruning import prune
+from torchprop.propagation.schedule import SEARCH_BUDGET
 
 # Pruning knows what each node contributes, which a threshold only guesses, so the graph is
 # first grown to this many times the budget.
@@ -21,13 +22,12 @@ _LOWEST_THRESHOLD = 1e-12
 
 def propagate_within(engine: Engine, importance: Importance, max_nodes: int) -> Result:
     # Far more than a graph within the budget needs, since a tape also holds words that die.
-    allowance = max(600 * max_nodes, 300_000_000)
+    allowance = max(400 * max_nodes, 100_000_000)
     result = None
-    groups = engine.plan(by_coefficient=importance.threshold > 0)
-    truncated = len(engine.cutoffs.given()) > 1
-    if truncated or sum(group.cost for group in groups) < 1000 * allowance:
-        with suppress(MemoryLimitError):
-            result = engine.run(groups, importance, allowance)
+    # Always tried: an estimate is only an upper one, and far too high for free fermions, say.
+    groups = engine.plan(importance.threshold > 0, min(SEARCH_BUDGET, 1_000_000 + 2 * max_nodes))
+    with suppress(MemoryLimitError):
+        result = engine.run(groups, importance, allowance)
     if result is None:
         result = _grow(engine, importance, max_nodes, allowance)
     size = result.graph.size
@@ -50,7 +50,7 @@ def _grow(engine: Engine, importance: Importance, max_nodes: int, allowance: int
         # Sizes grow about as the inverse square of the threshold.
         threshold = max(threshold / min(np.sqrt(target / max(result.graph.size, 1)), 3.0), floor)
         try:
-            result = engine.run(groups, importance._replace(threshold=threshold), 4 * allowance)
+            result = engine.run(groups, importance._replace(threshold=threshold), 10 * allowance)
         except MemoryLimitError:
             break
     if threshold > importance.threshold:

@@ -50,16 +50,16 @@ class GraphBuilder:
         )
         self._pools = _Pools(nodes, factors, shift, 1 << shift * (min(63 // shift, FACTOR_LENGTH) - 1))
 
-    def _with_room(self, name: str, pool: _Pool, extra: int) -> _Pool:
+    def _make_room(self, name: str, pool: _Pool, extra: int) -> None:
         keys = self.guard.grow(name, pool.keys, int(pool.size[0]) + extra)
         if 2 * len(keys) <= len(pool.table):
-            return pool
+            return
         length = 1 << (2 * len(keys)).bit_length()
         # The claim covers the sorted copy that the finished graph needs, too.
         self.guard.claim(f"{name} table", 4 * length + 20 * len(keys))
-        pool = pool._replace(table=np.zeros(length, np.int32))
+        pool.table.resize(length, refcheck=False)  # in place, like the keys
+        pool.table.fill(0)
         _rehash(pool)
-        return pool
 
     def add(self, program: Program, tape: Tape) -> None:
         self.guard.claim("frontier", (tape.num_slots + 1) * _SLOT.itemsize)
@@ -67,12 +67,13 @@ class GraphBuilder:
         slots["scale"][tape.final_slots] = 1.0
         step, index = len(program.steps) - 1, int(tape.starts[-2])
         while step >= 0:
-            self._pools = self._pools._replace(
-                nodes=self._with_room("nodes", self._pools.nodes, _SPARE),
-                factors=self._with_room("factors", self._pools.factors, _SPARE + len(tape.entry_slots)),
-            )
+            self._make_room("nodes", self._pools.nodes, _SPARE)
+            self._make_room("factors", self._pools.factors, _SPARE + len(tape.entry_slots))
             arrays = tape.entries, tape.starts, tape.entry_slots, slots, self._signs, self._roots
             step, index = _replay(program, self._pools, *arrays, step, index)
+            # The tape shrinks as the graph grows, so the two are never whole at the same time.
+            tape.entries.resize((tape.starts[step + 1], 4), refcheck=False)
+            self.guard.claim("tape", tape.entries.nbytes)
 
     def finish(self) -> Graph:
         nodes, factors, shift, _ = self._pools

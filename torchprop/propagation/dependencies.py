@@ -13,7 +13,7 @@ from torchprop.propagation.bits import kernel
 from torchprop.propagation.lowering import Lowered
 
 # Past this many pairs of overlapping steps, comparing them costs more than a schedule saves.
-_MAX_OVERLAPS = 200_000_000
+_MAX_OVERLAPS = 50_000_000
 
 
 class Lists(NamedTuple):

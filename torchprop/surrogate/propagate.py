@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -92,6 +94,7 @@ def propagate(
         )
     theta = _start(circuit) if point is None else point[: len(circuit.parameter_names)].clone()
 
+    @_without_cycle_collection()
     def build() -> Surrogate:
         binding = cutoffs if (cutoffs.max_weight or 0) < circuit.num_qubits else replace(cutoffs, max_weight=None)
         lowered = lower(circuit, list(words), binding.max_weight is not None)
@@ -115,6 +118,19 @@ def propagate(
         surrogate.theta = torch.nn.Parameter(theta)
     surrogate.evaluator = evaluator
     return surrogate.to(target)
+
+
+@contextmanager
+def _without_cycle_collection() -> Iterator[None]:
+    """Steps are many small objects without cycles, and a full collection in a process that has
+    imported torch takes longer than most propagations."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def as_list(observables: PauliSum | list[PauliSum]) -> list[PauliSum]:
