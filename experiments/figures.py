@@ -16,6 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 GRID = "task=phase_diagram task.kappa=[0,0.2,0.4,0.6,0.8,1] task.h=[0.1,0.4,0.7,1,1.5,2]"
 SQUARE = "hamiltonian=ising hamiltonian.h=3 lattice=square qubits=64"
 REAL_LAYERS = "ansatz=hardware_efficient ansatz.rotations=[ry] ansatz.entangler=ryz"
+BUDGET = "truncation=budget truncation.tolerance=0.0002 optimizer.steps=300 optimizer.lr=0.02"
 
 # The overrides of each experiment, and the plots that the manual shows, with their names there.
 EXPERIMENTS: dict[str, tuple[str, dict[str, str]]] = {
@@ -35,7 +36,7 @@ EXPERIMENTS: dict[str, tuple[str, dict[str, str]]] = {
     "classification": ("task=classification", {"classification": "classification"}),
     "qaoa": ("task=qaoa", {"qaoa": "qaoa"}),
     "kicked_ising": ("task=kicked_ising", {"curves": "kicked-ising", "deep": "kicked-ising-deep"}),
-    "square_ising": (f"{SQUARE} {REAL_LAYERS} truncation=budget optimizer.steps=300 optimizer.lr=0.02", {}),
+    "square_ising": (f"{SQUARE} {REAL_LAYERS} {BUDGET}", {}),
     "wide_chain": ("qubits=1024 restarts=1", {}),
 }
 

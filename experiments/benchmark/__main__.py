@@ -36,7 +36,7 @@ class Settings:
     workloads: list[str] = field(default_factory=lambda: [*EXPECTED, STATE_VECTOR_WORKLOAD])
     contenders: list[str] = field(default_factory=lambda: list(CONTENDERS))
     growth: bool = True
-    seconds: float = 90  # for each process
+    seconds: float = 60  # for each process
     gigabytes: float = 8
     peer_python: str = "python3.12"  # pauli-propagator needs 3.12 or newer
     environments: str = ".venv-peers"

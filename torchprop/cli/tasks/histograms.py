@@ -37,6 +37,7 @@ def main(run: Run) -> float | None:
                         log=True,
                     )
                 axes.set(xlabel=kind, ylabel="terms", title=f"{word}, depth {depth}", ylim=(0.5, None))
+                axes.locator_params("x", integer=True)
                 axes.legend()
     run.table("histograms.csv", ["depth", "kind", "value", "surviving", "trimmed"], rows)
     return run.finish(None, surviving=surviving)

@@ -42,6 +42,6 @@ def main(run: Run) -> float | None:
         for value, style, label in ((annealed, "--", "classical annealing"), (edges / 2, ":", "random cut")):
             axes.axhline(value / edges, color="black", linestyle=style, label=label)
         axes.set(xlabel="step", ylabel="share of edges cut", title=f"MaxCut, {graph.num_qubits} nodes")
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", loc=(0.5, 0.1))
     baselines = {"one_layer_formula": formula, "random_cut": edges / 2, "annealed_cut": annealed}
     return run.finish(-cuts[-1], expected_cuts=cuts, edges=edges, exact=cut.surrogate.is_exact, **baselines)
