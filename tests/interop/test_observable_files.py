@@ -61,6 +61,7 @@ def test_the_qubit_order_of_dense_labels(read):
         ("1 Z0\nX0 X1", "line 2"),
         ("(1.25),Z0", "brackets"),
         ("coefficient,word\n0.5,\n2,", "column seems to be missing"),
+        ("4\n0.5 X0", "a count or a constant"),
         ("0,5 X0", "line 1"),
         ("0,5,X0", "3 fields"),
         ('"1,234",X0', "thousands"),
@@ -78,7 +79,7 @@ def test_the_qubit_order_of_dense_labels(read):
         ("[" * 100_000, "too deeply"),
         ("PK\3\4\0\0", "not a text file"),
     ],
-    ids=range(26),
+    ids=range(27),
 )
 def test_refusals(read, text, message):
     with pytest.raises(ValueError, match=message):

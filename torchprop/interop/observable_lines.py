@@ -48,7 +48,7 @@ class _Lines:
                 raise ValueError(f"the header has {len(self.roles)} columns and this line has {len(fields)}")
             fields = [field for field, role in zip(fields, self.roles, strict=False) if role != "aside"]
         fields = [field for field in fields if field]
-        if len(fields) == 1 and delimiter is None or delimiter == "\t" and "," not in line:
+        if delimiter is None or (delimiter == "\t" and "," not in line):
             self._read_free(" ".join(" ".join(fields).split()))
         elif len(fields) in (1, 2):
             self._read_row([*fields, ""][:2], delimiter)
@@ -81,6 +81,8 @@ class _Lines:
         self.terms.add(numbers[found[0]], fields[1 - found[0]])
 
     def _read_free(self, line: str) -> None:
+        if line.isdecimal() and not self.terms.count:
+            raise ValueError(f"a first line of {line} could be a count or a constant; remove it, or write '{line} I'")
         self.is_open = line.endswith("+")
         line = re.sub(r"\([^()]*+\)", lambda match: match[0].replace(" ", ""), line.removesuffix("+").strip())
         for part in _NEXT_TERM.split(line) if line else ():
