@@ -9,11 +9,13 @@ run: install
 
 install: $(VENV)/installed
 
-# torch goes first and alone, so that no other package chooses its build.
+# torch goes first, through pip, so that no other package chooses its build. uv installs the rest
+# several times faster. It compiles no bytecode, so the last step checks and compiles the imports.
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -c constraints.txt torch==2.13.0
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --no-deps -c constraints.txt torch==2.13.0 uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e ".[dev]"
+	$(BIN)/python -c "import matplotlib.figure, torch._dynamo, torchprop.cli.main"
 	touch $@
 
 test: install

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import matplotlib
 import psutil
 import pytest
 
@@ -18,7 +19,7 @@ TORCHRUN = (
 def start(line, folder):
     # Without this file in its home folder, Ray asks a cloud metadata service where it runs.
     (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
-    environment = os.environ | LOOPBACK | {"HOME": str(folder)}
+    environment = os.environ | LOOPBACK | {"HOME": str(folder), "MPLCONFIGDIR": matplotlib.get_cachedir()}
     return psutil.Popen([sys.executable, *line.split()], cwd=folder, env=environment, stdout=subprocess.DEVNULL)
 
 
@@ -37,7 +38,11 @@ def test_a_sweep_shares_one_propagation_and_gather_names_the_failed_job(command,
     assert out.has_plot("sweep.png")
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local", "ray"])
+@pytest.mark.parametrize(
+    "launcher",
+    ["joblib", "submitit_local", "ray +hydra.launcher.ray.init.num_cpus=1"],
+    ids=["joblib", "submitit", "ray"],
+)
 def test_launchers(command, output, tmp_path, launcher):
     line = f"-m torchprop --multirun +launcher={launcher} {SMALL} hamiltonian.h=0.2,1.0 hydra.sweep.dir=sweep"
     assert start(line, tmp_path).wait(240) == 0

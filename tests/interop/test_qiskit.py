@@ -1,10 +1,13 @@
 import sys
+from unittest import mock
 
+import antlr4
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from openqasm3.parser import qasm3Parser
 from qiskit import QuantumCircuit, qasm2, qasm3, transpile
 from qiskit.circuit import Gate, Parameter, ParameterVector, library
 from qiskit.circuit.random import random_circuit
@@ -93,6 +96,18 @@ def test_modifiers_keep_the_phase_of_every_gate(tmp_path, name):
     assert Operator(tp.read_circuit(tmp_path / "gate.qasm").to_qiskit()).equiv(expected)
 
 
+def load_qasm3(text):
+    """Qiskit's reader, with ANTLR in its fast mode, which gives the same tree or an error."""
+    read = qasm3Parser.program
+
+    def fast(parser):
+        parser._interp.predictionMode = antlr4.PredictionMode.SLL
+        return read(parser)
+
+    with mock.patch.object(qasm3Parser, "program", fast):
+        return qasm3.loads(text)
+
+
 @given(seeds)
 def test_exports_match_a_state_vector(seed):
     problem = Problem(seed, 4, 15)
@@ -100,15 +115,16 @@ def test_exports_match_a_state_vector(seed):
     names = circuit.parameter_names + circuit.input_names
     values = dict(zip(names, problem.theta.tolist() + problem.inputs.tolist(), strict=True))
     terms = [("".join(f[0] for f in w.split()), [int(f[1:]) for f in w.split()], c) for c, w in problem.terms]
+    expected = problem.reference(pure_expectation).item()
     for exported in (
         circuit.to_qiskit(**point),
         circuit.to_qiskit().assign_parameters(values, strict=False),
         qasm2.loads(circuit.to_qasm(**point), strict=True),
         QuantumCircuit.from_qasm_str(circuit.to_qasm(**point)),
-        qasm3.loads(circuit.to_qasm(**point, version=3)),
+        load_qasm3(circuit.to_qasm(**point, version=3)),
     ):
         value = Statevector(exported).expectation_value(SparsePauliOp.from_sparse_list(terms, 4)).real
-        assert value == pytest.approx(problem.reference(pure_expectation).item(), abs=1e-10)
+        assert value == pytest.approx(expected, abs=1e-10)
 
 
 def test_library_circuits_expressions_and_inputs():

@@ -168,6 +168,14 @@ def _rules(name, qubits, angles, words):
     ]
 
 
+def _on_whole_word(rule, qubits, word):
+    images = []
+    for image, *rest in rule("".join(word[q] for q in qubits)):
+        changed = dict(zip(qubits, image, strict=True))
+        images.append(("".join(changed.get(q, letter) for q, letter in enumerate(word)), *rest))
+    return images
+
+
 def word_by_word(initial_state, program, terms, max_weight=math.inf, max_frequency=math.inf, max_sines=math.inf):
     """(value, paths, final terms). Angles that are tensors count towards the frequency."""
 
@@ -182,11 +190,10 @@ def word_by_word(initial_state, program, terms, max_weight=math.inf, max_frequen
     for name, qubits, angles, words in reversed(program):
         for rule in _rules(name, qubits, angles, words):
             following = defaultdict(lambda: [0.0, 0])
+            images = {word: _on_whole_word(rule, qubits, word) for word in {key[0] for key in live}}
             for (word, frequency, sines), (value, paths) in live.items():
-                for image, factor, more, more_sines in rule("".join(word[q] for q in qubits)):
+                for new, factor, more, more_sines in images[word]:
                     if frequency + more <= max_frequency and sines + more_sines <= max_sines:
-                        changed = dict(zip(qubits, image, strict=True))
-                        new = "".join(changed.get(q, letter) for q, letter in enumerate(word))
                         entry = following[new, frequency + more, sines + more_sines]
                         entry[0] += value * factor
                         entry[1] += paths

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from torch import func
+from torch._inductor import config as inductor
 from torch.utils.data import DataLoader
 
 import torchprop as tp
@@ -71,7 +72,9 @@ def test_compile_with_inductor():
     circuit = tp.Circuit(2)
     circuit.ry(circuit.input("x") * circuit.parameter("a"), 0)
     circuit.rxx(circuit.input("y"), 0, 1)
-    assert_compiles(tp.propagate(circuit, [z(0), z(1)]), "inductor")
+    # Probing the processor and precompiling headers would take longer than the compilation itself.
+    with inductor.patch({"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}):
+        assert_compiles(tp.propagate(circuit, [z(0), z(1)]), "inductor")
 
 
 @pytest.mark.parametrize("rows", [1, 3])
