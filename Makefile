@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Bytecode is written on first import, below. Without it, every process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run install test lint wheel-check figures benchmark
 
 run: install
@@ -15,7 +18,7 @@ $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --no-compile --no-deps -c constraints.txt torch==2.13.0 uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e ".[dev]"
-	$(BIN)/python -c "import matplotlib.figure, torch._dynamo, torchprop.cli.main"
+	NUMBA_DISABLE_JIT=1 $(BIN)/python -c "import matplotlib.figure, quimb.tensor, torch._dynamo, torchprop.cli.main"
 	touch $@
 
 test: install

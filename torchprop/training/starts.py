@@ -89,6 +89,12 @@ def write_parameters(path: PathLike, circuit: Circuit, theta: Tensor) -> None:
     write_text(path, json.dumps(values, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
 
 
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    if repeated := [name for name, count in Counter(name for name, _ in pairs).items() if count > 1]:
+        raise ValueError(f"{repeated[0]!r} has more than one value")
+    return dict(pairs)
+
+
 def read_parameters(path: PathLike, circuit: Circuit) -> Tensor:
     """Theta [P], matched by name, from a JSON map or from a saved surrogate (`.safetensors`)."""
     if Path(path).suffix == ".safetensors":
@@ -96,7 +102,7 @@ def read_parameters(path: PathLike, circuit: Circuit) -> Tensor:
         values = dict(zip(saved.circuit.parameter_names, saved.theta.tolist(), strict=True))
     else:
         try:
-            values = json.loads(Path(path).read_bytes())
+            values = json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{path} is not a JSON map from parameter names to values: {error}") from None
         if not isinstance(values, dict):
