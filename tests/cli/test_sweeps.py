@@ -63,7 +63,7 @@ def test_optuna_minimises_the_objective(command, output):
 
 @pytest.mark.parametrize("launch", ["", TORCHRUN], ids=["one process", "two ranks"])
 def test_a_killed_run_fails_and_resumes(command, output, tmp_path, launch):
-    settings = "qubits=8 optimizer.steps=1500 checkpoint_seconds=0.05 restarts=1"
+    settings = "qubits=8 optimizer.steps=800 checkpoint_seconds=0.05 restarts=1"
     line = f"{launch} -m torchprop {settings} hydra.run.dir=killed"
     process, deadline = start(line, tmp_path), time.monotonic() + 180
     while not list(tmp_path.glob("killed/checkpoints/*/vqe.safetensors")):

@@ -154,3 +154,6 @@ def test_parameter_files_are_matched_by_name(energy, tmp_path):
         assert torch.equal(tp.training.read_parameters(tmp_path / name, CIRCUIT), energy.theta)
         with pytest.raises(ValueError, match="only one of them has"):
             tp.training.read_parameters(tmp_path / name, tp.ansatz.local_entangler(6, 3))
+    (tmp_path / "p.json").write_text('{"a": 1, "a": 2}')
+    with pytest.raises(ValueError, match="'a' has more than one value"):
+        tp.training.read_parameters(tmp_path / "p.json", CIRCUIT)
