@@ -34,10 +34,12 @@ def torchprop(workload: Workload, device: str, evaluator: str) -> Propagate:
         surrogate = tp.propagate(circuit, hamiltonian, **options, **workload.cutoffs)
 
         def step(angles: np.ndarray) -> tuple[Any, Any]:
-            theta = torch.from_numpy(angles).to(device).requires_grad_()
+            # One sample has no batch axis, as in a training loop.
+            theta = torch.from_numpy(angles[0] if len(angles) == 1 else angles).to(device).requires_grad_()
             values = surrogate(theta=theta)
-            values.sum().backward()
-            return values.numpy(force=True), theta.grad.numpy(force=True)  # type: ignore[union-attr]
+            (values.sum() if values.dim() else values).backward()
+            gradients = theta.grad.numpy(force=True)  # type: ignore[union-attr]
+            return values.numpy(force=True).reshape(-1), gradients.reshape(angles.shape)
 
         step.nodes = surrogate.num_nodes  # type: ignore[attr-defined]
         return step

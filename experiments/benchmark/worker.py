@@ -34,7 +34,7 @@ def measure(contender: str, name: str, device: str, with_batch: str) -> None:
     report(propagation=propagation, nodes=getattr(step, "nodes", None))
     first, (values, gradients) = timed(lambda: step(angles[:1]))
     report(value=float(values[0]), gradient_norm=float(np.linalg.norm(gradients[0])), memory=peak(), step=first)
-    single = min(first, best_time(lambda: step(angles[:1])))
+    single = min(first, best_time(lambda: step(angles[:1]), 5))
     report(step=single)
     if with_batch == "yes":
         # Whoever would need more than a few seconds is timed on the first rows, in the same way.

@@ -20,7 +20,8 @@ from torch import Tensor
 from torchprop.surrogate.fused_kernel import sweep_blocks
 from torchprop.surrogate.plan import SCRATCH_LIMIT, Plan, Sweep
 
-_NOTHING = np.empty((0, 0))
+_NOTHING, _ONE = np.empty((0, 0)), np.ones((1, 1))
+UNIT_SEED = torch.from_numpy(_ONE)  # the cotangent of one output, which is too common to make and convert each time
 _CELLS_WORTH_A_THREAD = 50_000
 _local = threading.local()
 
@@ -41,8 +42,12 @@ def _scratch(size: int) -> np.ndarray:
 
 
 def _doubles(tensor: Tensor) -> np.ndarray:
-    array = (tensor if tensor.dtype == torch.float64 else tensor.double()).numpy(force=True)
-    return np.ascontiguousarray(array).reshape(math.prod(array.shape[:-1]), array.shape[-1])
+    return np.ascontiguousarray((tensor if tensor.dtype == torch.float64 else tensor.double()).numpy(force=True))
+
+
+def _rows(tensor: Tensor) -> np.ndarray:
+    array = _doubles(tensor)
+    return array[None] if array.ndim == 1 else array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 
 def _layout(batch: int, cells: int) -> tuple[int, int]:
@@ -63,17 +68,17 @@ def sweep(
     for_coefficients: bool,
     shape: Sequence[int],
 ) -> Sweep:
-    rows = _doubles(arguments)
+    rows = _rows(arguments)
     batch, num_arguments = rows.shape
-    nodes, scales, terms = plan.nodes.numpy(), _doubles(plan.scales)[0], plan.terms.numpy()
+    nodes, scales, terms = plan.nodes.numpy(), _doubles(plan.scales), plan.terms.numpy()
     results = (
         np.empty((batch, plan.num_outputs)),
         _NOTHING if cotangent is None else np.empty((batch, num_arguments)),
         np.empty((batch, len(terms))) if for_coefficients else _NOTHING,
     )
-    seeds = _NOTHING if cotangent is None else _doubles(cotangent)
+    seeds = _NOTHING if cotangent is None else _ONE if cotangent is UNIT_SEED else _rows(cotangent)
     graph = nodes, scales, plan.primitives.numpy()
-    inputs = graph, terms, plan.num_angles, rows, _doubles(coefficients), seeds, results
+    inputs = graph, terms, plan.num_angles, rows, _rows(coefficients), seeds, results
     cells = (1 + plan.num_angles + num_arguments + len(scales) + len(nodes)) * (1 if cotangent is None else 2)
 
     if batch:

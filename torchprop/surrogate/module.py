@@ -126,12 +126,13 @@ class Surrogate(nn.Module):
         return evaluate(self._plan(), arguments, weights, shape)
 
     def _plan(self) -> Plan:
-        nodes = self._nodes
+        buffers: dict[str, Any] = self._buffers  # as attributes, they would cost a tenth of a small graph's step
+        nodes = buffers["_nodes"]
         if self._evaluator == "fused" and not nodes.is_cpu:
             raise ValueError(f"the fused evaluator runs on a CPU only, not on {nodes.device}; use 'auto' or 'tensor'")
         fused = nodes.is_cpu and self._evaluator != "tensor"
         sizes = self._levels, len(self._angles), len(self._observables)
-        return Plan(nodes, self._scales, self._primitives, self._terms, *sizes, fused)
+        return Plan(nodes, buffers["_scales"], buffers["_primitives"], buffers["_terms"], *sizes, fused)
 
     def _broadcast(
         self, inputs: Tensor | None, theta: Tensor | None, coefficients: Tensor | None
@@ -144,7 +145,8 @@ class Surrogate(nn.Module):
         for passed in (inputs, theta, coefficients):
             if isinstance(passed, Tensor):
                 dtype = passed.dtype if dtype is None else torch.promote_types(dtype, passed.dtype)
-        device = self._nodes.device
+        scales: Any = self._buffers["_scales"]
+        device = scales.device
         parts = [
             _checked(self.theta if theta is None else theta, "theta", num_parameters, device),
             _checked(
@@ -154,15 +156,15 @@ class Surrogate(nn.Module):
         if inputs is not None:
             parts.append(_checked(inputs, "inputs", num_inputs, device))
         if dtype is None or not dtype.is_floating_point:
-            dtype = self._scales.dtype
+            dtype = scales.dtype
         batch = _batch_shape(parts)
+        parts = [part if part.dtype == dtype else part.to(dtype) for part in parts]
 
         def spread(part: Tensor) -> Tensor:
-            part = part if part.dtype == dtype else part.to(dtype)
             return part if part.shape[:-1] == batch else part.expand(*batch, -1)
 
         symbols = spread(parts[0]) if inputs is None else torch.cat([spread(parts[0]), spread(parts[2])], -1)
-        return symbols, spread(parts[1]) if parts[1].dim() > 1 else parts[1].to(dtype)
+        return symbols, spread(parts[1]) if parts[1].dim() > 1 else parts[1]
 
     def _graph(self) -> Graph:
         nodes, scales, primitives, terms = (

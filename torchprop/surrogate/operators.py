@@ -64,7 +64,7 @@ class _Evaluate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, arguments: Tensor, coefficients: Tensor, plan: Plan, shape: Sequence[int]) -> Tensor:
         ctx.plan, one_output = plan, plan.num_outputs == 1
-        seeds = arguments.new_ones(1) if one_output else None
+        seeds = (fused.UNIT_SEED if plan.fused else arguments.new_ones(1)) if one_output else None
         result = _sweep(plan, arguments, coefficients, seeds, one_output and ctx.needs_input_grad[1], shape)
         ctx.save_for_backward(arguments, coefficients, result.arguments, result.coefficients)
         return result.values
