@@ -5,6 +5,7 @@ python -m experiments.benchmark [device=cuda] [workloads=[paper,deep]] [contende
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import shutil
@@ -76,7 +77,10 @@ def _run(contender: str, workload: str, settings: Settings, with_batch: bool) ->
                 stopped = (
                     f"over {settings.seconds:g} s" if time.monotonic() > deadline else f"over {settings.gigabytes:g} GB"
                 )
-                process.kill()
+                # Helpers too: quimb's path search would go on, and slow down every later measurement.
+                for member in [*process.children(recursive=True), process]:
+                    with contextlib.suppress(psutil.NoSuchProcess):
+                        member.kill()
                 process.wait()
             time.sleep(0.1)
         log.seek(0)
