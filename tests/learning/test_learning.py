@@ -56,6 +56,7 @@ def test_bitstring_files(tmp_path):
         ("01", None, "qubit 0"),
         ("01\n011", "left", "line 2"),
         ("011 10", "left", "line 1"),
+        ("0,,1\n1,,0", "left", "empty cell"),
         ("", "left", "no bit"),
     ]:
         path.write_text(text)

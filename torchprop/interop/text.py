@@ -37,5 +37,9 @@ def read_text(path: PathLike) -> str:
 def read_cells(path: PathLike) -> Iterator[tuple[str, list[str]]]:
     """For each line with content: where it is, and its cells. A comment starts with "# "."""
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        if cells := re.findall(r"[^\s,;\"']+", re.split(r'(?:^"?|\s)#(?:\s|$)', line, maxsplit=1)[0]):
-            yield f"{path}: line {number}: {line[:60]!r}", cells
+        place, content = f"{path}: line {number}: {line[:60]!r}", re.split(r'(?:^"?|\s)#(?:\s|$)', line, maxsplit=1)[0]
+        # Skipping it would move the later cells to other qubits.
+        if re.search(r"[,;][\s\"']*+[,;]", content.strip(" \t,;\"'")):
+            raise ValueError(f"{place} has an empty cell")
+        if cells := re.findall(r"[^\s,;\"']+", content):
+            yield place, cells
