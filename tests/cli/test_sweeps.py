@@ -40,8 +40,11 @@ def test_a_sweep_shares_one_propagation_and_gather_names_the_failed_job(command,
 
 @pytest.mark.parametrize(
     "launcher",
-    ["joblib", "submitit_local", "ray +hydra.launcher.ray.init.num_cpus=1"],
-    ids=["joblib", "submitit", "ray"],
+    [
+        "joblib",
+        pytest.param("submitit_local", marks=pytest.mark.slow),
+        pytest.param("ray +hydra.launcher.ray.init.num_cpus=1", marks=pytest.mark.slow, id="ray"),
+    ],
 )
 def test_launchers(command, output, tmp_path, launcher):
     line = f"-m torchprop --multirun +launcher={launcher} {SMALL} hamiltonian.h=0.2,1.0 hydra.sweep.dir=sweep"
@@ -61,7 +64,9 @@ def test_optuna_minimises_the_objective(command, output):
     assert f"best_value: {best}" in (sweep.folder / "optimization_results.yaml").read_text()
 
 
-@pytest.mark.parametrize("launch", ["", TORCHRUN], ids=["one process", "two ranks"])
+@pytest.mark.parametrize(
+    "launch", ["", pytest.param(TORCHRUN, marks=pytest.mark.slow)], ids=["one process", "two ranks"]
+)
 def test_a_killed_run_fails_and_resumes(command, output, tmp_path, launch):
     settings = "qubits=8 optimizer.steps=800 checkpoint_seconds=0.05 restarts=1"
     line = f"{launch} -m torchprop {settings} hydra.run.dir=killed"

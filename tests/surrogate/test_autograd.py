@@ -67,6 +67,7 @@ def test_compile_traces_the_whole_graph(surrogate):
     assert_compiles(surrogate, "aot_eager")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
 def test_compile_with_inductor():
     circuit = tp.Circuit(2)
