@@ -89,12 +89,14 @@ def sweep(
     shape: Sequence[int],
 ) -> Sweep:
     shapes = shape, arguments.shape, (*arguments.shape[:-1], len(plan.terms))
-    batch = len(as_rows(arguments))
+    # Once, and not for each block: flattening a broadcast tensor copies it.
+    arguments, coefficients = as_rows(arguments), as_rows(coefficients)
+    cotangent, batch = None if cotangent is None else as_rows(cotangent), len(arguments)
     per_sample = (5 * len(plan.nodes) + 24 * len(plan.scales) + 8 * len(plan.terms)) * arguments.element_size()
     block = max(SCRATCH_LIMIT // per_sample, 1)
 
     def columns(tensor: Tensor, start: int) -> Tensor:
-        part = as_rows(tensor).expand(batch, -1)[start : start + block]
+        part = tensor.expand(batch, -1)[start : start + block]
         return part[0] if len(part) == 1 else part.T  # one sample is faster without a batch axis
 
     blocks = []
