@@ -1,17 +1,19 @@
 """Symbolic Pauli propagation: expectation values of parametrised circuits as a torch Module."""
 
-from torchprop import analysis, ansatz, distributed, hamiltonians, lattices, learning, reference, training
+from torchprop import _moved, analysis, ansatz, distributed, hamiltonians, lattices, learning, reference, training
+from torchprop._memory import MemoryLimitError
 from torchprop._version import __version__
 from torchprop.circuit.circuit import Circuit
-from torchprop.interop.observable_in import read_observable
-from torchprop.interop.pennylane_in import from_pennylane
-from torchprop.interop.qasm_in import read_circuit
-from torchprop.interop.qiskit_in import from_qiskit
+from torchprop.interop.observables.reading import read_observable
+from torchprop.interop.pennylane.reading import from_pennylane
+from torchprop.interop.qasm.reading import read_circuit
+from torchprop.interop.qiskit.reading import from_qiskit
+from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.graph.storage import load
 from torchprop.pauli.sums import PauliSum
-from torchprop.propagation.memory import MemoryLimitError
-from torchprop.surrogate.module import Surrogate
-from torchprop.surrogate.propagate import propagate
-from torchprop.surrogate.storage import load
+
+_moved.register()
 
 __all__ = [
     "Circuit",

@@ -11,8 +11,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchprop.circuit.circuit import Circuit
+from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.propagate import checked_single, propagate
 
 __all__ = ["ShardedSurrogate"]
 

@@ -24,7 +24,7 @@ from experiments.benchmark import report
 from experiments.benchmark.contenders import CONTENDERS
 from experiments.benchmark.worker import MARK
 from experiments.workloads import EXPECTED
-from torchprop.surrogate.propagate import checked_device
+from torchprop._devices import checked_device
 
 # The pinned PennyLane of pauli-propagator does not import beside a newer autoray.
 PEERS = {"pauli-propagator": ["pauli-propagator==3.4.0", "autoray<0.8"], "monoprop": ["monoprop==0.9.2"]}

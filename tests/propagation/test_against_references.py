@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import torchprop as tp
 from tests.support.problems import ALL_GATES, CLIFFORDS, NOISE, ROTATIONS, Problem, value_and_gradient
 from tests.support.simulators import mixed_expectation, pure_expectation, word_by_word
-from torchprop.propagation import dependencies, engine, schedule
+from torchprop.lowering import dependencies, schedule
+from torchprop.methods.graph import engine
 
 seeds = st.integers(0, 10**6)
 cutoffs = st.fixed_dictionaries(

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 import torchprop as tp
 from tests.support.problems import ALL_GATES, NOISE, Problem, z
 from tests.support.simulators import mixed_expectation
-from torchprop.surrogate import fused, operators
+from torchprop.methods.graph.evaluators import fused, operators
 
 PROBLEM = Problem(3, 3, 14, ALL_GATES + NOISE)
 X, THETA = PROBLEM.inputs, PROBLEM.theta

@@ -10,7 +10,7 @@ from torch import nn
 
 import torchprop as tp
 from tests.support.problems import ALL_GATES, NOISE, Problem, z
-from torchprop.surrogate import fused, tensor
+from torchprop.methods.graph.evaluators import fused, tensor
 
 PROBLEM = Problem(3, 4, 20, ALL_GATES + NOISE)
 

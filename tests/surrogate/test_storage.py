@@ -1,6 +1,8 @@
 import json
 import pickle
 import random
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,8 +14,8 @@ from safetensors.numpy import load_file, save_file
 
 import torchprop as tp
 from tests.support.problems import ALL_GATES, NOISE, Problem, doubles, z
-from torchprop.propagation.engine import Engine
-from torchprop.surrogate import storage
+from torchprop.methods.graph import storage
+from torchprop.methods.graph.engine import Engine
 
 PROBLEM = Problem(3, 4, 20, ALL_GATES + NOISE)
 
@@ -145,3 +147,18 @@ def test_the_cache_is_shared_by_concurrent_callers_and_keyed_by_content(tmp_path
         assert energy(0.1, cache=tmp_path) == shared[0]
     for options in ({"max_weight": 2}, {"min_coefficient": 0.05}):
         assert [energy(h, cache=tmp_path, **options) for h in (0.1, 2)] == [energy(h, **options) for h in (0.1, 2)]
+
+
+def test_a_module_pickled_by_a_release_loads_in_a_new_process():
+    script = """
+import pickle, sys
+module = pickle.load(open(sys.argv[1], "rb"))
+import torch
+values = module(torch.tensor([0.9], dtype=torch.float64))
+values.sum().backward()
+print(*values.tolist(), module.is_exact, module.theta.grad.count_nonzero().item())
+"""
+    path = Path(__file__).with_name("release-4ea8934.pickle")
+    printed = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True, check=True).stdout
+    assert [float(value) for value in printed.split()[:2]] == pytest.approx([-0.3894183423086505, -0.9296138265565015])
+    assert printed.split()[2:] == ["True", "2"]

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 
 from torchprop import _checks
+from torchprop._memory import MemoryLimitError
 from torchprop.circuit.circuit import Circuit
+from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
-from torchprop.propagation.memory import MemoryLimitError
-from torchprop.surrogate.propagate import checked_single, propagate
 
 _CUTOFFS = ("min_coefficient", "max_weight", "max_frequency", "max_sines", "max_nodes")
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from torchprop import _checks
 from torchprop.circuit.circuit import Circuit
+from torchprop.lowering.steps import lower
+from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
-from torchprop.propagation.lowering import lower
-from torchprop.surrogate.propagate import checked_single
 
 
 @dataclass(frozen=True)

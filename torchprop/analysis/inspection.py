@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchprop._memory import MemoryLimitError, memory_limit, nodes_that_fit
 from torchprop.circuit.circuit import Circuit
+from torchprop.lowering.schedule import SEARCH_BUDGET
+from torchprop.lowering.steps import Lowered, lower
+from torchprop.methods.graph.engine import Engine
+from torchprop.methods.graph.importance import primitive_moments, weigh
+from torchprop.methods.graph.truncation import Cutoffs
+from torchprop.methods.problem import checked_problem, distinct_words
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import Word
-from torchprop.propagation.engine import Engine
-from torchprop.propagation.importance import primitive_moments, weigh
-from torchprop.propagation.lowering import Lowered, lower
-from torchprop.propagation.memory import MemoryLimitError, memory_limit, nodes_that_fit
-from torchprop.propagation.schedule import SEARCH_BUDGET
-from torchprop.propagation.truncation import Cutoffs
-from torchprop.surrogate.propagate import checked_problem, distinct_words
 
 # Both measured on the benchmark workloads; see docs/truncation.md.
 _COST_OF_A_NODE = 10

@@ -14,21 +14,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchprop import _checks
+from torchprop._kernels.bits import mix
+from torchprop._kernels.compiling import inline, kernel
 from torchprop.circuit.angles import Angle, symbols_in
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import rotations_of
 from torchprop.circuit.noise import CHANNELS
+from torchprop.lowering.schedule import written_order
+from torchprop.lowering.steps import lower
+from torchprop.methods.graph.frontier import program as p
+from torchprop.methods.graph.frontier.fused import is_dead, parity
+from torchprop.methods.graph.frontier.program import Program, compile_program
+from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.graph.nodes import Graph
+from torchprop.methods.graph.truncation import Cutoffs
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import sign_of
-from torchprop.propagation import program as p
-from torchprop.propagation.bits import inline, kernel, mix
-from torchprop.propagation.frontier_fused import is_dead, parity
-from torchprop.propagation.graph import Graph
-from torchprop.propagation.lowering import lower
-from torchprop.propagation.program import Program, compile_program
-from torchprop.propagation.schedule import written_order
-from torchprop.propagation.truncation import Cutoffs
-from torchprop.surrogate.module import Surrogate
 
 _ENOUGH = 30
 

@@ -147,19 +147,19 @@ class Circuit(GateMethods):
 
     def to_qiskit(self, theta: Any = None, *, inputs: Any = None) -> Any:
         """A `QuantumCircuit`. Angles that are given no values stay Qiskit parameters."""
-        from torchprop.interop.qiskit_out import to_qiskit
+        from torchprop.interop.qiskit.writing import to_qiskit
 
         return to_qiskit(self, theta, inputs)
 
     def to_pennylane(self, theta: Any = None, *, inputs: Any = None) -> Callable[..., None]:
         """A quantum function `f(theta, inputs)` on wires 0, 1, ..., with the given values as defaults."""
-        from torchprop.interop.pennylane_out import to_pennylane
+        from torchprop.interop.pennylane.writing import to_pennylane
 
         return to_pennylane(self, theta, inputs)
 
     def to_qasm(self, theta: Any = None, *, inputs: Any = None, version: int | None = None) -> str:
         """OpenQASM text: version 2 when every angle has a value, and otherwise 3, unless you choose."""
-        from torchprop.interop.qasm_out import to_qasm
+        from torchprop.interop.qasm.writing import to_qasm
 
         return to_qasm(self, theta, inputs, version)
 

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchprop import _checks, ansatz, hamiltonians, lattices, training
 from torchprop.circuit.circuit import Circuit
 from torchprop.cli.run import Run
-from torchprop.interop.observable_in import read_observable
-from torchprop.interop.qasm_in import read_circuit
+from torchprop.interop.observables.reading import read_observable
+from torchprop.interop.qasm.reading import read_circuit
 from torchprop.interop.text import read_cells
+from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.propagate import checked_single
 from torchprop.training.starts import last_rotations
 
 DEFAULT_QUBITS = 32

@@ -23,10 +23,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchprop import _checks
+from torchprop._devices import checked_device
 from torchprop._files import atomic_path, write_text
 from torchprop._version import __version__
-from torchprop.propagation.truncation import Cutoffs
-from torchprop.surrogate.propagate import checked_device
+from torchprop.methods.graph.truncation import Cutoffs
 from torchprop.training import Options
 
 # Keys that change no result, so a run may resume under other values of them.

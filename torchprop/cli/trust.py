@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchprop import analysis
+from torchprop._memory import MemoryLimitError, memory_limit
 from torchprop.analysis.inspection import exact_nodes
 from torchprop.cli.problem import Problem
 from torchprop.cli.run import Run
-from torchprop.propagation.memory import MemoryLimitError, memory_limit
-from torchprop.surrogate.module import Surrogate
-from torchprop.surrogate.propagate import propagate
+from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.graph.propagate import propagate
 
 _EXACT_NODES = 3e7  # about half a minute
 _SERIES_MEMORY = 2_000_000_000

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from torchprop.circuit.angles import substitute
 from torchprop.circuit.circuit import Circuit
+from torchprop.methods.graph.propagate import propagate
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.propagate import propagate
 
 
 class Autoencoder(nn.Module):

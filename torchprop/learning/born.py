@@ -16,8 +16,8 @@ from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import rotations_of
 from torchprop.interop.export import bind, ladder
 from torchprop.interop.text import read_cells
+from torchprop.methods.graph.propagate import propagate
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.propagate import propagate
 
 _ALL_WORDS_QUBITS = 14
 

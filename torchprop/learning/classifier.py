@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchprop import _checks
 from torchprop.circuit.circuit import Circuit
 from torchprop.lattices import chain
+from torchprop.methods.graph.propagate import propagate
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.propagate import propagate
 
 
 class ReuploadingClassifier(nn.Module):

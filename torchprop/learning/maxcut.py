@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchprop.ansatz import qaoa
 from torchprop.hamiltonians import maxcut
 from torchprop.lattices import LatticeLike, _as_lattice
-from torchprop.surrogate.propagate import propagate
+from torchprop.methods.graph.propagate import propagate
 
 
 class ExpectedCut(nn.Module):

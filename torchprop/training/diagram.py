@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchprop import _checks
 from torchprop._files import PathLike
+from torchprop.methods.graph.module import Surrogate
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.module import Surrogate
 from torchprop.training.loop import Options, Result, train
 from torchprop.training.starts import last_rotations, product_angles, random_start
 

@@ -15,8 +15,8 @@ from tqdm.auto import tqdm
 from torchprop import _checks
 from torchprop._files import PathLike
 from torchprop.circuit.circuit import Circuit
+from torchprop.methods.graph.propagate import propagate
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.propagate import propagate
 from torchprop.training.checkpoint import Checkpoint
 from torchprop.training.optimizers import LBFGS, Adam
 

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchprop import _checks
+from torchprop._kernels.bits import mix
+from torchprop._kernels.compiling import hot_kernel, inline, kernel
 from torchprop.pauli.sums import PauliSum
-from torchprop.propagation.bits import hot_kernel, inline, kernel, mix
 
 _HOT_SWEEPS = 40
 _COLD_SWEEPS = 10

@@ -15,9 +15,10 @@ from torchprop._files import PathLike, write_text
 from torchprop.circuit.angles import Angle, substitute, symbols_in
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
+from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.graph.storage import load
+from torchprop.methods.problem import START_SPREAD, checked_single
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.propagate import START_SPREAD, checked_single, propagate
-from torchprop.surrogate.storage import load
 from torchprop.training.loop import Options, train
 from torchprop.training.product_state import anneal
 

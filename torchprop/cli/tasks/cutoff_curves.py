@@ -10,7 +10,7 @@ from torch import Tensor
 from torchprop.cli import reports
 from torchprop.cli.problem import build, starting_points
 from torchprop.cli.run import Run
-from torchprop.surrogate.propagate import propagate
+from torchprop.methods.graph.propagate import propagate
 from torchprop.training import train
 
 

@@ -9,7 +9,7 @@ import torch
 from torchprop.cli import trust
 from torchprop.cli.problem import build, given_parameters
 from torchprop.cli.run import Run
-from torchprop.surrogate.propagate import propagate
+from torchprop.methods.graph.propagate import propagate
 
 _WORDS_PRINTED = 20
 

@@ -8,8 +8,8 @@ import torch
 
 from torchprop import _checks, analysis, ansatz, lattices
 from torchprop.cli.run import Run
+from torchprop.methods.graph.propagate import propagate
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.propagate import propagate
 
 
 def _angles(count: int) -> torch.Tensor:

@@ -19,9 +19,9 @@ from torchprop._files import write_tensors, write_text
 from torchprop.cli import reports, trust
 from torchprop.cli.problem import DEFAULT_QUBITS, Problem, build
 from torchprop.cli.run import Run
+from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.graph.propagate import propagate
 from torchprop.pauli.sums import PauliSum
-from torchprop.surrogate.module import Surrogate
-from torchprop.surrogate.propagate import propagate
 from torchprop.training import Result, train_family
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torchprop.cli.problem import build
 from torchprop.cli.run import Run
-from torchprop.surrogate.propagate import propagate
+from torchprop.methods.graph.propagate import propagate
 
 
 def main(run: Run) -> float | None:

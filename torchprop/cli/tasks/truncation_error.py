@@ -11,8 +11,8 @@ from torch import Tensor
 from torchprop import _checks, analysis
 from torchprop.cli.problem import build
 from torchprop.cli.run import Run
-from torchprop.surrogate.module import Surrogate
-from torchprop.surrogate.propagate import propagate
+from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.graph.propagate import propagate
 
 _HEADER = ["cutoff", "level", "value_error", "gradient_error", "estimated_value_error", "standard_error"]
 

@@ -11,8 +11,8 @@ from torchprop.cli import reports, trust
 from torchprop.cli.problem import Problem, build, starting_points
 from torchprop.cli.run import Run
 from torchprop.distributed import ShardedSurrogate
+from torchprop.methods.graph.propagate import propagate
 from torchprop.reference import Reference
-from torchprop.surrogate.propagate import propagate
 from torchprop.training import Result, train
 
 

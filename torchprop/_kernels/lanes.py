@@ -1,0 +1,78 @@
+"""SIMD vectors of float64 for Numba: one lane for each sample of a block.
+
+A loop over lanes would not be vectorised well, since the compiler cannot know that a node and
+its children never overlap. The width is the length of a tuple, `lanes`, so that it is a type.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import models, register_model
+
+from torchprop._kernels.compiling import intrinsic
+
+
+class _Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"torchprop.Vector{width}")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(ir.DoubleType(), vector.width))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, width: int) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.gep(builder.bitcast(data, ir.VectorType(ir.DoubleType(), width).as_pointer()), [index])
+
+
+@intrinsic
+def load(_context: Any, array: Any, _index: Any, lanes: Any) -> Any:
+    """Vector number `index` of a flat array. Nothing checks the bounds."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, args[0], args[1], len(lanes)), align=8)
+
+    return _Vector(len(lanes))(array, types.int64, lanes), generate
+
+
+@intrinsic
+def store(_context: Any, array: Any, _index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], vector.width), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, vector), generate
+
+
+@intrinsic
+def splat(_context: Any, _value: Any, lanes: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        vector = ir.Constant(ir.VectorType(ir.DoubleType(), len(lanes)), ir.Undefined)
+        for lane in range(len(lanes)):
+            vector = builder.insert_element(vector, args[0], ir.IntType(32)(lane))
+        return vector
+
+    return _Vector(len(lanes))(types.float64, lanes), generate
+
+
+@intrinsic
+def times(_context: Any, left: Any, right: Any) -> Any:
+    return left(left, right), lambda _context, builder, _signature, args: builder.fmul(*args)
+
+
+@intrinsic
+def times_plus(_context: Any, left: Any, right: Any, addend: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        signature = ir.FunctionType(args[0].type, [args[0].type] * 3)
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{left.width}f64")
+        return builder.call(function, args)
+
+    return left(left, right, addend), generate

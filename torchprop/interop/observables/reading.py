@@ -1,0 +1,32 @@
+"""Read a Hamiltonian file, whose form is told from its content."""
+
+from __future__ import annotations
+
+import re
+
+from torchprop import _checks
+from torchprop._files import PathLike
+from torchprop.interop.observables.json_terms import read_json
+from torchprop.interop.observables.lines import read_lines
+from torchprop.interop.observables.terms import Terms
+from torchprop.interop.text import read_text
+from torchprop.pauli.sums import PauliSum
+
+
+def read_observable(path: PathLike, qubit_order: str | None = None) -> PauliSum:
+    """Read OpenFermion text, sparse text, dense labels, CSV or JSON.
+
+    `qubit_order` says where qubit 0 stands in a dense label such as "XIZ": "left", or "right"
+    as in Qiskit. A file with dense labels is refused without it.
+    """
+    terms = Terms(None if qubit_order is None else _checks.choice(qubit_order, "qubit_order", ("left", "right")))
+    text = read_text(path)
+    try:
+        (read_json if re.match(r'\s*+(\{|\[\s*+[\[{"])', text) else read_lines)(text, terms)
+    except RecursionError:
+        raise ValueError(f"{path}: the JSON is nested too deeply") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    if not terms.count:
+        raise ValueError(f"{path} holds no terms")
+    return terms.total

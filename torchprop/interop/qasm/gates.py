@@ -1,0 +1,129 @@
+"""OpenQASM gate calls: resolved and sized when they are read, and expanded only afterwards."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchprop import _checks
+from torchprop.circuit.angles import AngleLike, as_angle
+from torchprop.circuit.gates import GATES, Operation
+from torchprop.interop.assembler import MAX_GATES, MAX_NESTING
+from torchprop.interop.qasm.library import ALIASES, controlled, global_phase, inverted
+from torchprop.interop.qasm.syntax import evaluate
+
+Scope = Mapping[str, AngleLike]
+
+
+@dataclass
+class Definition:
+    name: str
+    angles: list[str]
+    num_qubits: int
+    # Each call, with its angle expressions and the positions of its qubits; None for a gate of ours.
+    body: list[tuple[Call, list[Any], list[int]]] | None = None
+    size: int = 1  # gates after expansion; at least the calls made on the way
+    rotations: int = 1  # the same, after modifiers have turned it into rotations
+    depth: int = 0
+    unsure_phase: bool = False  # the include files and Qiskit give it different global phases
+
+
+@dataclass
+class Call:
+    gate: Definition
+    modifiers: list[tuple[str, int]] = field(default_factory=list)  # outermost first
+
+    @property
+    def num_qubits(self) -> int:
+        return self.gate.num_qubits + sum(count for kind, count in self.modifiers if kind != "pow")
+
+    def size(self, as_rotations: bool = False) -> int:
+        size = self.gate.rotations if self.modifiers or as_rotations else self.gate.size
+        for kind, count in self.modifiers:
+            size = min(size * (max(abs(count), 1) if kind == "pow" else 2 ** min(count, 64)), 2 * MAX_GATES)
+        return size
+
+
+def native_gates() -> dict[str, Definition]:
+    gates = {"gphase": Definition("gphase", ["angle"], 0)}
+    for spelling, name in ({name: name for name in GATES} | ALIASES).items():
+        qubits, angles, rotations = GATES[name]
+        gates[spelling] = Definition(name, [""] * angles, qubits, None, 1, len(rotations) + 1, 0, spelling == "u3")
+    return gates
+
+
+def resolve(node: Any, gates: Mapping[str, Definition], scope: Scope) -> tuple[Call, list[Any]]:
+    """The call that a gate statement makes, and its angle expressions."""
+    is_phase = type(node).__name__ == "QuantumPhase"
+    name, arguments = ("gphase", [node.argument]) if is_phase else (node.name.name, node.arguments)
+    if name not in gates:
+        raise ValueError(f"the gate {name!r} is unknown: it is neither standard nor defined above")
+    call = Call(gates[name])
+    for modifier in node.modifiers:
+        kind = modifier.modifier.name
+        count = -1 if kind == "inv" else 1 if modifier.argument is None else evaluate(modifier.argument, scope, 3)
+        if kind in ("inv", "pow"):
+            call.modifiers.append(("pow", _checks.integer(count, "the power of a gate", -MAX_GATES)))
+        elif call.gate.unsure_phase:
+            raise ValueError(f"{kind} @ {name} is ambiguous, because readers disagree on the phase of u2 and u3; use U")
+        else:
+            call.modifiers.append((kind, _checks.integer(count, "the number of controls", 1)))
+    phase_alone = is_phase and not call.modifiers
+    if len(arguments) != len(call.gate.angles) or (len(node.qubits) != call.num_qubits and not phase_alone):
+        raise ValueError(
+            f"{name} takes {len(call.gate.angles)} angles and {call.num_qubits} qubits, "
+            f"got {len(arguments)} and {len(node.qubits)}"
+        )
+    return call, arguments
+
+
+def define(node: Any, gates: Mapping[str, Definition], scope: Scope) -> Definition:
+    qubits, angles = {qubit.name: k for k, qubit in enumerate(node.qubits)}, [angle.name for angle in node.arguments]
+    if len(qubits) != len(node.qubits) or len(set(angles)) != len(angles):
+        raise ValueError(f"the gate {node.name.name} repeats the name of an argument")
+    constants = {name: value for name, value in scope.items() if name not in angles}
+    body = []
+    for statement in node.body:
+        kind = type(statement).__name__
+        if kind in ("QuantumGate", "QuantumPhase"):
+            places = [
+                qubits.get(getattr(qubit, "name", None) if isinstance(qubit.name, str) else None)
+                for qubit in statement.qubits
+            ]
+            if None in places or len(set(places)) != len(places):
+                raise ValueError(f"the gate {node.name.name} uses a qubit twice, or one that is not its own")
+            body.append((*resolve(statement, gates, constants), places))
+        elif kind != "QuantumBarrier":
+            raise ValueError(f"{kind} is not supported in a gate definition")
+    calls = [call for call, _, _ in body]
+    depth = 1 + max((call.gate.depth for call in calls), default=0)
+    if depth > MAX_NESTING:
+        raise ValueError(f"gate definitions are nested deeper than the limit of {MAX_NESTING}")
+    size, rotations = (max(sum(call.size(as_rotations) for call in calls), 1) for as_rotations in (False, True))
+    unsure = any(call.gate.unsure_phase for call in calls)
+    return Definition(node.name.name, angles, len(qubits), body, size, rotations, depth, unsure)  # type: ignore[arg-type]
+
+
+def expand(
+    call: Call, angles: Sequence[AngleLike], qubits: Sequence[int], scope: Scope, version: int
+) -> list[Operation]:
+    gate, values = call.gate, tuple(as_angle(angle) for angle in angles)
+    position = len(qubits) - gate.num_qubits
+    targets = tuple(qubits[position:])
+    if gate.body is None:
+        operations = [global_phase(values[0]) if gate.name == "gphase" else Operation(gate.name, targets, values)]
+    else:
+        inner = ChainMap(dict(zip(gate.angles, values, strict=True)), scope)  # type: ignore[arg-type]
+        operations = []
+        for part, arguments, places in gate.body:
+            part_angles = [evaluate(argument, inner, version) for argument in arguments]
+            operations += expand(part, part_angles, [targets[place] for place in places], scope, version)
+    for kind, count in reversed(call.modifiers):
+        if kind == "pow":
+            operations = (inverted(operations) if count < 0 else operations) * abs(count)
+        for _ in range(0 if kind == "pow" else count):
+            position -= 1
+            operations = controlled(operations, qubits[position], kind == "ctrl")
+    return operations

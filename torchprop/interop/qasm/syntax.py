@@ -1,0 +1,147 @@
+"""Run the reference OpenQASM 3 parser, which also reads version 2, and evaluate its expressions."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import is_dataclass
+from typing import Any
+
+from torchprop.circuit.angles import BINARY, UNARY, AngleLike, apply
+from torchprop.interop.export import LONG_NAMES
+from torchprop.interop.qasm.library import KEYWORDS
+
+_COMMENT_OR_STRING = re.compile(r'"[^"\n]*"|//[^\n]*|/\*.*?(?:\*/|\Z)', re.S)
+_VERSION_2_KEYWORDS = {"OPENQASM", "include", "gate", "if", "qreg", "creg", "reset", "measure", "barrier"}
+_NEWER_KEYWORDS = re.compile(rf"\b(?:{'|'.join(sorted(KEYWORDS - _VERSION_2_KEYWORDS))})\b")
+_BOUNDARY = re.compile(r"[;{]|\}(?=\s*+([\];,{]|else\b)|)|\Z")
+_LITERAL = re.compile(r"(?<![\w.$])(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?+(?![\w.])")
+MAX_STATEMENT = 2_000_000
+
+CONSTANTS = {"pi": math.pi, "π": math.pi, "tau": math.tau, "τ": math.tau, "euler": math.e, "ℇ": math.e}
+_FUNCTIONS = {name: name for name in UNARY if name != "neg"} | {v: k for k, v in LONG_NAMES.items()} | {"ln": "log"}
+
+
+class LineError(ValueError):
+    """An error that already names its line."""
+
+
+def prepare(text: str) -> tuple[str, int]:
+    """The text without comments and in the syntax of version 3, with its lines in place; and its version."""
+
+    def blank(match: re.Match[str]) -> str:
+        if match[0].startswith("/*") and not match[0][2:].endswith("*/"):
+            raise LineError(f"line {text.count(chr(10), 0, match.start()) + 1}: this comment is never closed")
+        return match[0] if match[0][0] == '"' else " " + "\n" * match[0].count("\n")
+
+    code = _COMMENT_OR_STRING.sub(blank, text)
+    stated = re.match(r"\s*OPENQASM\s+([0-9]{1,9})", code)
+    version = int(stated[1]) if stated else 2 if '"qelib1.inc"' in code else 3
+    if version not in (2, 3):
+        raise ValueError(f"OpenQASM version {version} is not supported")
+    if version == 2:
+        code = _NEWER_KEYWORDS.sub(r"\g<0>_", code).replace("^", "**")
+        # An opaque gate is refused where it is used, like any gate without a definition.
+        code = re.sub(r"\bopaque\s[^;]{0,1000};", lambda match: "\n" * match[0].count("\n"), code)
+    return code, version
+
+
+def _pieces(code: str) -> Iterator[tuple[int, str]]:
+    """The text cut after each top-level statement, with the number of lines before each piece."""
+    start = depth = lines = 0
+    for mark in _BOUNDARY.finditer(code):
+        depth += (mark[0] == "{") - (mark[0] == "}")
+        if mark.end() - start > MAX_STATEMENT:
+            raise LineError(f"line {lines + 1}: the next statement is past the limit of {MAX_STATEMENT:,} characters")
+        if not mark[0] or (depth <= 0 and not mark[1]):
+            piece, start = code[start : mark.end()], mark.end()
+            lines += piece.count("\n")
+            if piece.strip():
+                yield lines - piece.lstrip().count("\n"), piece.strip()
+
+
+def statements(code: str) -> Iterator[tuple[int, Any]]:
+    """Each statement's line and syntax tree. A tree is valid until the next one is asked for.
+
+    The parser takes about a millisecond for a gate, so statements that differ only in their
+    numbers are parsed once, and the numbers are then put into that tree.
+    """
+    known: dict[tuple[Any, ...], tuple[list[Any], list[Any]]] = {}
+    for offset, piece in _pieces(code):
+        numbers = [int(text) if text.isdigit() else float(text) for text in _LITERAL.findall(piece)]
+        shape = (*_LITERAL.split(piece), *map(type, numbers))
+        if shape in known:
+            trees, literals = known[shape]
+            for literal, number in zip(literals, numbers, strict=True):
+                literal.value = number
+        else:
+            trees = _parse(piece, offset)
+            literals = sorted(_literals(trees), key=lambda node: (node.span.start_line, node.span.start_column))
+            is_gate = [type(tree).__name__ for tree in trees] == ["QuantumGate"]
+            if is_gate and [literal.value for literal in literals] == numbers and len(known) < 10_000:
+                known[shape] = trees, literals
+        yield from ((offset + tree.span.start_line, tree) for tree in trees)
+
+
+def _literals(node: Any) -> Iterator[Any]:
+    if type(node).__name__ in ("IntegerLiteral", "FloatLiteral"):
+        yield node
+    elif isinstance(node, list) or is_dataclass(node):
+        for child in node if isinstance(node, list) else vars(node).values():
+            yield from _literals(child)
+
+
+def _parse(piece: str, offset: int) -> list[Any]:
+    import antlr4
+    from antlr4.error.ErrorListener import ErrorListener
+    from openqasm3 import parser as reference
+
+    class Raising(ErrorListener):
+        def syntaxError(self, _parser: Any, _symbol: Any, line: int, _column: int, message: str, _error: Any) -> None:
+            raise LineError(f"line {offset + line}: invalid OpenQASM: {message.partition(' expecting {')[0][:200]}")
+
+    def tree(mode: Any) -> Any:
+        lexer = reference.qasm3Lexer(antlr4.InputStream(piece))
+        parser = reference.qasm3Parser(antlr4.CommonTokenStream(lexer))
+        parser._interp.predictionMode = mode
+        for recognizer in (lexer, parser):  # by default they print the error and skip the text
+            recognizer.removeErrorListeners()
+            recognizer.addErrorListener(Raising())
+        return parser.program()
+
+    try:
+        # ANTLR's fast mode gives the same tree or an error, which the full mode then judges.
+        program = tree(antlr4.PredictionMode.SLL)
+    except LineError:
+        program = tree(antlr4.PredictionMode.LL)
+    try:
+        return reference.QASMNodeVisitor().visitProgram(program).statements
+    except reference.QASM3ParsingError as error:
+        place = re.match(r"L([0-9]+):C[0-9]+: (.*)", str(error))
+        raise LineError(f"line {offset + int(place[1])}: {place[2]}" if place else str(error)) from None
+
+
+def evaluate(node: Any, scope: Mapping[str, AngleLike], version: int) -> AngleLike:
+    """Integers stay `int`, because they index registers and divide differently in version 3."""
+    kind = type(node).__name__
+    if kind in ("IntegerLiteral", "FloatLiteral"):
+        return node.value
+    if kind == "Identifier":
+        if node.name not in scope:
+            raise ValueError(f"{node.name!r} is not a constant, an input or a gate parameter")
+        return scope[node.name]
+    if kind == "UnaryExpression" and node.op.name == "-":
+        return -evaluate(node.expression, scope, version)
+    if kind == "FunctionCall" and node.name.name in _FUNCTIONS and len(node.arguments) == 1:
+        return apply(_FUNCTIONS[node.name.name], evaluate(node.arguments[0], scope, version))
+    if kind == "BinaryExpression" and node.op.name in BINARY:
+        left, right = evaluate(node.lhs, scope, version), evaluate(node.rhs, scope, version)
+        result: Any = apply(node.op.name, *(float(side) if type(side) is int else side for side in (left, right)))
+        if type(left) is type(right) is int and version == 3:
+            if result != int(result):
+                raise ValueError(f"{left} {node.op.name} {right} is integer arithmetic in OpenQASM 3; write {left}.0")
+            return int(result)
+        return result
+    what = node.op.name if hasattr(node, "op") else node.name.name if kind == "FunctionCall" else kind
+    raise ValueError(f"{what!r} is not supported in an expression")

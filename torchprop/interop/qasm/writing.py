@@ -1,0 +1,85 @@
+"""Write OpenQASM that needs nothing but the standard include file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torchprop import _checks
+from torchprop.circuit.angles import Angle, to_text
+from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.gates import GATES, Operation, rotations_of
+from torchprop.interop.export import LONG_NAMES, bind, ladder
+from torchprop.interop.qasm.library import KEYWORDS, RESERVED_NAMES
+
+_BOTH = ["x", "y", "z", "h", "s", "sdg", "t", "tdg", "rx", "ry", "rz", "cx", "cy", "cz", "ccx", "crz"]
+# Our gates that the first qelib1.inc and stdgates.inc have, and their names there.
+_STANDARD = {
+    2: {name: name for name in _BOTH} | {"p": "u1", "u": "u3", "cp": "cu1"},
+    3: {name: name for name in [*_BOTH, "p", "sx", "cp", "crx", "cry", "swap", "cswap"]} | {"u": "U"},
+}
+_PREFIX = "tp_"  # of the gates defined here: some readers' qelib1.inc has their plain names
+
+
+def _number(value: float) -> str:
+    text = repr(value)
+    return text if "." in text else text.replace("e", ".0e")  # strict readers want the point
+
+
+def _identifiers(names: Sequence[str]) -> dict[str, str]:
+    """Any name can be a parameter's, but only some are identifiers, and none may become code."""
+    valid = {name for name in names if re.fullmatch(r"[A-Za-z_Α-Ρα-ω][A-Za-z0-9_Α-Ρα-ω]*", name)}
+    valid = {name for name in valid - KEYWORDS - RESERVED_NAMES - {"q"} if not name.startswith(_PREFIX)}
+    taken, identifiers = set(valid), {}
+    for name in names:
+        candidate = name
+        if name not in valid:
+            candidate = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+            if not re.fullmatch(r"[A-Za-z].*_[0-9]+", candidate) or candidate.startswith(_PREFIX):
+                candidate = f"angle_{candidate}"
+            while candidate in taken:
+                candidate += "_"
+        taken.add(candidate)
+        identifiers[name] = candidate
+    return identifiers
+
+
+def _statement(name: str, operation: Operation, qubit: Callable[[int], str], symbol: Callable[[str], str]) -> str:
+    spelling = {**LONG_NAMES, "abs": "sqrt({} ** 2.0)"}
+    angles = ", ".join(to_text(angle, symbol, _number, spelling) for angle in operation.angles)
+    return f"{name}{f'({angles})' if angles else ''} {', '.join(map(qubit, operation.qubits))};"
+
+
+def _definition(name: str, operation: Operation) -> str:
+    angles = tuple(Angle("symbol", name=f"a{k}") for k in range(len(operation.angles)))
+    formal = operation._replace(qubits=tuple(range(len(operation.qubits))), angles=angles)
+    parts = [part for letters, angle in rotations_of(formal) for part in ladder(letters, formal.qubits, angle)]
+    body = " ".join(_statement(part.name, part, "q{}".format, str) for part in parts)
+    return f"gate {_statement(name, formal, 'q{}'.format, str).removesuffix(';')} {{ {body} }}"
+
+
+def to_qasm(circuit: Circuit, theta: Any, inputs: Any, version: int | None) -> str:
+    operations, free = bind(circuit, theta, inputs)
+    version = (3 if free else 2) if version is None else _checks.integer(version, "version", 2, 3)
+    if free and version == 2:
+        raise ValueError(
+            f"OpenQASM 2 has no free parameters such as {free[0]!r}: give theta and inputs, or use version=3"
+        )
+    identifiers = _identifiers(free)
+    definitions: dict[str, str] = {}
+    statements = []
+    for operation in operations:
+        if operation.name not in GATES and f"r{operation.words[0].lower()}" in GATES:
+            operation = operation._replace(name=f"r{operation.words[0].lower()}")
+        name = _STANDARD[version].get(operation.name)
+        if name is None:
+            name = _PREFIX + (operation.name if operation.name in GATES else f"r{operation.words[0].lower()}")
+            if name not in definitions:
+                definitions[name] = _definition(name, operation)
+        statements.append(_statement(name, operation, "q[{}]".format, identifiers.__getitem__))
+    size = circuit.num_qubits
+    include, register = ("qelib1.inc", f"qreg q[{size}];") if version == 2 else ("stdgates.inc", f"qubit[{size}] q;")
+    declarations = [f"input float[64] {identifier};" for identifier in identifiers.values()]
+    header = [f"OPENQASM {version}.0;", f'include "{include}";', *declarations, *definitions.values(), register]
+    return "\n".join(header + statements) + "\n"

@@ -1,0 +1,1 @@
+"""The graph method: one symbolic propagation, kept as shared sums of products."""

@@ -1,0 +1,52 @@
+"""Propagations shared between processes, as files named by what they were made from."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from filelock import FileLock
+
+from torchprop._files import PathLike
+from torchprop._version import __version__
+from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.records import to_record
+from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.graph.storage import load
+from torchprop.methods.graph.truncation import Cutoffs
+from torchprop.pauli.sums import PauliSum
+
+
+def cached(
+    folder: PathLike,
+    circuit: Circuit,
+    observables: PauliSum | list[PauliSum],
+    cutoffs: Cutoffs,
+    neighbourhood: list[float] | None,
+    build: Callable[[], Surrogate],
+) -> Surrogate:
+    """Load the surrogate, or build and store it while other processes that want it wait."""
+    single = isinstance(observables, PauliSum)
+    terms = [list(observables)] if isinstance(observables, PauliSum) else [list(o) for o in observables]
+    coefficients = [value for observable in terms for value, _ in observable]
+    words = [[word for _, word in observable] for observable in terms]
+    # Only two cutoffs look at coefficients. Otherwise a sweep over couplings shares one graph.
+    weighed = coefficients if cutoffs.min_coefficient is not None or cutoffs.max_nodes is not None else None
+    content = [__version__, to_record(circuit), single, words, weighed, cutoffs.given(), neighbourhood]
+    path = Path(folder) / f"{hashlib.sha256(json.dumps(content).encode()).hexdigest()}.safetensors"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_suffix(".lock")):
+        if path.exists():
+            try:
+                surrogate = load(path)
+                surrogate.coefficients = torch.tensor(coefficients, dtype=torch.float64)
+                return surrogate
+            except ValueError as error:
+                warnings.warn(f"propagating again, because {error}", stacklevel=3)
+        surrogate = build()
+        surrogate.save(path)
+        return surrogate

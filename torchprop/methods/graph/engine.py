@@ -1,0 +1,124 @@
+"""Run the stages: schedule, compile, propagate, build."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from torchprop._memory import MemoryGuard, MemoryLimitError, nodes_that_fit
+from torchprop.lowering.dependencies import find_dependencies
+from torchprop.lowering.schedule import SEARCH_BUDGET, Group, schedule, schedule_under_weight_cutoff, written_order
+from torchprop.lowering.steps import Lowered
+from torchprop.methods.graph.builder import GraphBuilder
+from torchprop.methods.graph.folding import fold_constants
+from torchprop.methods.graph.frontier.fused import FusedFrontier
+from torchprop.methods.graph.frontier.program import Program, compile_program
+from torchprop.methods.graph.frontier.tape import Tape
+from torchprop.methods.graph.frontier.tensor import TensorFrontier
+from torchprop.methods.graph.importance import Importance
+from torchprop.methods.graph.nodes import Graph, tidy
+from torchprop.methods.graph.truncation import CUT_NAMES, Cutoffs
+
+_FIRST_CLEAN_UP = 1 << 18  # tape entries
+
+
+@dataclass
+class Result:
+    graph: Graph
+    dropped: Counter[str]
+
+
+class Engine:
+    def __init__(
+        self,
+        lowered: Lowered,
+        cutoffs: Cutoffs,
+        max_memory: int,
+        tensor_device: torch.device | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        """`tensor_device` selects the torch frontier, on that device."""
+        self.lowered, self.cutoffs, self.max_memory = lowered, cutoffs, max_memory
+        self.tensor_device, self.progress = tensor_device, progress
+        limit = math.inf if cutoffs.max_weight is None else cutoffs.max_weight
+        self.words = [index for index, weight in enumerate(lowered.weights) if weight <= limit]
+        self.dependencies = find_dependencies(lowered)
+
+    def plan(self, by_coefficient: bool = False, budget: int = SEARCH_BUDGET) -> list[Group]:
+        if self.dependencies is None or not self.words:
+            return written_order(self.lowered, self.words)
+        if self.cutoffs.max_weight is not None:
+            return schedule_under_weight_cutoff(self.lowered, self.dependencies, self.words)
+        if by_coefficient:  # coefficients are judged after they are added up, so in one frontier
+            budget = 0
+        elif self.cutoffs.max_frequency is not None or self.cutoffs.max_sines is not None:
+            budget //= 16  # the estimate is for exact work, and would keep the search going too long
+        return schedule(self.dependencies, self.words, budget)
+
+    def run(self, groups: list[Group], importance: Importance, max_memory: int | None = None) -> Result:
+        guard = MemoryGuard(min(self.max_memory, max_memory or self.max_memory))
+        builder = GraphBuilder(self.lowered, guard)
+        dropped = np.array([len(self.lowered.words) - len(self.words), 0, 0, 0])
+        total = sum(len(group.order) + 1 for group in groups)
+        done = live = 0
+        hidden = None if self.progress is None else not self.progress
+        with tqdm(total=total, desc="propagating", unit="step", delay=1, leave=False, disable=hidden) as bar:
+
+            def report(steps: int, size: int) -> None:
+                nonlocal done, live
+                done, live = done + steps, size
+                bar.update(steps)
+
+            try:
+                for group in groups:
+                    program = compile_program(self.lowered, self.dependencies, group, self.cutoffs)
+                    builder.add(program, self._record(program, importance, guard, dropped, report))
+                graph = fold_constants(tidy(builder.finish()))
+            except MemoryError:
+                graph = None
+        if graph is None:  # raised out here, so that the traceback holds none of the large arrays
+            del builder
+            raise MemoryLimitError(
+                f"propagation stopped at its memory limit of {guard.limit / 1e9:.3g} GB (max_memory) after "
+                f"{done:,} of {total:,} steps, with {live:,} live words. {self._advice()}"
+            )
+        return Result(graph, +Counter(dict(zip(CUT_NAMES, dropped.tolist(), strict=True))))
+
+    def _record(
+        self,
+        program: Program,
+        importance: Importance,
+        guard: MemoryGuard,
+        dropped: np.ndarray,
+        report: Callable[[int, int], None],
+    ) -> Tape:
+        frontier: FusedFrontier | TensorFrontier
+        if self.tensor_device is None:
+            frontier = FusedFrontier(program, importance, guard)
+        else:
+            frontier = TensorFrontier(program, importance, guard, self.tensor_device)
+        tape = Tape(len(program.steps), len(program.entry_indices))
+        step, clean_at = 0, _FIRST_CLEAN_UP
+        while step < len(program.steps):
+            previous, step = step, frontier.advance(step, tape)
+            report(step - previous, frontier.size)
+            if tape.starts[step] > clean_at and step < len(program.steps):
+                before = tape.starts[step]
+                tape.drop_dead(step, program.entry_starts, frontier.live_slots())
+                # Come back sooner where cleaning pays.
+                clean_at = max(_FIRST_CLEAN_UP, tape.starts[step] * (2 if tape.starts[step] < 0.8 * before else 4))
+        tape.final_slots = frontier.live_slots()
+        dropped += frontier.dropped
+        return tape
+
+    def _advice(self) -> str:
+        budget = f"max_nodes={nodes_that_fit(self.max_memory)}"
+        if given := self.cutoffs.given():
+            return f"Tighten {' or '.join(given)}, or set {budget}, or raise max_memory."
+        return f"A cutoff would help: {budget} keeps what matters most, or try max_weight=4. Or raise max_memory."

@@ -1,0 +1,1 @@
+"""The live words of a propagation, and the tape that they leave."""

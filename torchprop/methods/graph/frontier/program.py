@@ -1,0 +1,218 @@
+"""Compile a group's steps into bit masks, with early trimming built in.
+
+Seen from the state, each step whose X part is new opens one *virtual qubit*: a new vector of a
+GF(2) basis. Propagating backwards past that step closes it again. A word with X there can never
+return to the diagonal, and Z there acts as the identity. A virtual qubit holds a register only
+between its first use and its closing, so words stay short however wide the circuit is.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchprop.lowering.dependencies import Dependencies
+from torchprop.lowering.schedule import Group
+from torchprop.lowering.steps import Lowered, Step
+from torchprop.methods.graph.truncation import BUDGET_BITS, BUDGET_MASK, Cutoffs
+from torchprop.pauli.words import Packed, set_bits
+
+# Columns of Program.steps.
+FIRST_PROBE, PROBES, BEFORE, AFTER, ROW, MERGES, FLIP_PARITY, FREQUENCY_COST, SINE_COST, LEFT, REACH = range(11)
+# Rows of Program.masks[step].
+FLIP, CLOSING, CHECK, TOUCH = range(4)
+# A limb is an int64 of 32 registers: their X bits in the low half, their Z bits in the high half.
+X_HALF = 0xFFFFFFFF
+UNBOUNDED = 1 << 30  # a REACH
+
+
+class Program(NamedTuple):
+    """`steps` has one row more than there are steps, for the words that no step touches."""
+
+    steps: np.ndarray  # [steps + 1, 11]
+    masks: np.ndarray  # [steps + 1, 4, limbs]
+    probes: np.ndarray  # [probes, limbs], X and Z exchanged: an odd overlap means anticommuting
+    entry_starts: np.ndarray  # [steps + 2]: the entries of each step
+    entry_words: np.ndarray  # [entries, limbs + 1]: the limbs, then the budgets
+    entry_indices: np.ndarray  # [entries]: which of the observables' words each is
+    row_scales: np.ndarray
+    row_primitives: np.ndarray
+
+
+class _Basis:
+    """Virtual qubits: an echelon basis of the X parts met so far."""
+
+    def __init__(self) -> None:
+        self.by_pivot: dict[int, tuple[int, int]] = {}
+        self.containing: dict[int, int] = defaultdict(int)  # qubit -> the basis vectors that have it
+
+    def x_part(self, x: int, extend: bool) -> int | None:
+        coordinates = 0
+        while x:
+            pivot = x.bit_length()
+            if pivot not in self.by_pivot:
+                if not extend:
+                    return None
+                self.by_pivot[pivot] = x, 1 << len(self.by_pivot)
+                for qubit in set_bits(x):
+                    self.containing[qubit] |= self.by_pivot[pivot][1]
+            vector, bit = self.by_pivot[pivot]
+            x ^= vector
+            coordinates |= bit
+        return coordinates
+
+    def z_part(self, z: int) -> int:
+        coordinates = 0
+        for qubit in set_bits(z):
+            coordinates ^= self.containing[qubit]
+        return coordinates
+
+
+class _Registers:
+    def __init__(self) -> None:
+        self.held: dict[int, int] = {}  # virtual qubit -> the position of its X bit
+        self.free: list[int] = []
+        self.count = 0
+
+    def mask(self, virtual: int) -> int:
+        mask = 0
+        for qubit in set_bits(virtual):
+            if qubit not in self.held:
+                if not self.free:
+                    self.free.append(self.count // 32 * 64 + self.count % 32)
+                    self.count += 1
+                self.held[qubit] = heapq.heappop(self.free)
+            mask |= 1 << self.held[qubit]
+        return mask
+
+    def held_mask(self, virtual: int) -> int:
+        """Virtual qubits without a register are the identity in every word."""
+        return sum(1 << self.held[qubit] for qubit in set_bits(virtual) if qubit in self.held)
+
+    def release(self, virtual: int) -> None:
+        for qubit in set_bits(virtual):
+            if qubit in self.held:
+                heapq.heappush(self.free, self.held.pop(qubit))
+
+
+class _VirtualStep(NamedTuple):
+    step: Step
+    reads: list[tuple[int, int]]
+    flip: tuple[int, int]
+    closing: int
+    check: int  # X bits whose parity no later flip can change, so it must be even
+    entering: list[tuple[int, int, int]]  # index, x, z
+
+
+def _entry_positions(lowered: Lowered, dependencies: Dependencies | None, group: Group) -> dict[int, list[int]]:
+    """A word joins the frontier only at the first step of its light cone."""
+    if dependencies is None:
+        return {0: group.words}
+    positions = np.full(len(lowered.steps), len(group.order))
+    positions[group.order] = np.arange(len(group.order))
+    entering = defaultdict(list)
+    for word in group.words:
+        entering[int(positions[dependencies.cones.at(word)].min(initial=len(group.order)))].append(word)
+    return entering
+
+
+def _to_virtual(lowered: Lowered, steps: list[Step], entering: dict[int, list[int]]) -> list[_VirtualStep]:
+    basis = _Basis()
+    unflipped: list[int] = []  # a basis of the parities that no flip so far changes
+    result = []
+    for position in reversed(range(len(steps))):
+        step, opened = steps[position], len(basis.by_pivot)
+        distinct: list[Packed] = list(dict.fromkeys((step.flip, *step.reads)))
+        x_parts = [basis.x_part(word[0], extend=True) or 0 for word in distinct]
+        virtual = {word: (x, basis.z_part(word[1])) for word, x in zip(distinct, x_parts, strict=True)}
+        unflipped += [1 << qubit for qubit in range(opened, len(basis.by_pivot))]
+        check = 0
+        if x_parts[0] and (odd := [parity for parity in unflipped if (parity & x_parts[0]).bit_count() & 1]):
+            check = odd[0]
+            unflipped = [parity for parity in unflipped if parity not in odd] + [check ^ other for other in odd[1:]]
+        words = []
+        for index in entering.get(position, ()):
+            x = basis.x_part(lowered.words[index][0], extend=False)
+            if x is not None:
+                words.append((index, x, basis.z_part(lowered.words[index][1])))
+        closing = (1 << len(basis.by_pivot)) - (1 << opened)
+        result.append(
+            _VirtualStep(step, [virtual[word] for word in step.reads], virtual[step.flip], closing, check, words)
+        )
+    return result[::-1]
+
+
+def _limbs(masks: Iterable[int], limbs: int) -> np.ndarray:
+    data = bytearray(b"".join(mask.to_bytes(8 * limbs, "little") for mask in masks))
+    return np.frombuffer(data, "<i8").reshape(-1, limbs)
+
+
+def compile_program(lowered: Lowered, dependencies: Dependencies | None, group: Group, cutoffs: Cutoffs) -> Program:
+    steps = [*(lowered.steps[index] for index in group.order.tolist()), Step()]
+    registers = _Registers()
+    columns, masks, x_counts, entry_masks, entry_indices, entry_starts = [], [], [], [], [], [0]
+    probes: list[int] = []
+    for step, reads, flip, closing, check, entering in _to_virtual(
+        lowered, steps, _entry_positions(lowered, dependencies, group)
+    ):
+        for index, x, z in entering:
+            entry_masks.append(registers.mask(x) | registers.mask(z) << 32)
+            entry_indices.append(index)
+        entry_starts.append(len(entry_indices))
+        flip_mask = registers.mask(flip[0]) | registers.mask(flip[1]) << 32
+        read_masks = [registers.held_mask(z) | registers.held_mask(x) << 32 for x, z in reads]
+        closing_mask, check_mask = registers.held_mask(closing), registers.held_mask(check)
+        closing_mask |= closing_mask << 32
+        touch = closing_mask | check_mask
+        for mask in read_masks:
+            touch |= mask
+        registers.release(closing)
+        masks += [flip_mask, closing_mask, check_mask, touch]
+        # Images can meet words that the step left alone only if bits are cleared or it is damping.
+        merges = closing_mask != 0 or (len(step.probes) > 1 and flip_mask != 0)
+        # Under a weight cutoff those words are the great majority, and looking them up costs more than it saves.
+        merges = merges and cutoffs.max_weight is None
+        columns.append(
+            (
+                *(len(probes), len(step.probes), len(step.before), len(step.after), step.row, merges),
+                (flip[0] & flip[1]).bit_count() & 1,
+                step.counted and cutoffs.max_frequency is not None,
+                step.counted and cutoffs.max_sines is not None,
+                *(0, 0),
+            )
+        )
+        probes += read_masks
+        x_counts.append(flip[0].bit_count())
+
+    limbs = max(-(-registers.count // 32), 1)
+    table = np.array(columns, np.int64)
+    _add_outlook(table, np.array([step.counted for step in steps]), np.array(x_counts))
+    indices = np.array(entry_indices, np.int64)
+    return Program(
+        table,
+        _limbs(masks, limbs).reshape(-1, 4, limbs),
+        _limbs(probes, limbs),
+        np.array(entry_starts),
+        np.column_stack([_limbs(entry_masks, limbs), _budgets(lowered, entry_indices, cutoffs)]),
+        indices,
+        lowered.row_scales,
+        lowered.row_primitives,
+    )
+
+
+def _add_outlook(table: np.ndarray, counted: np.ndarray, x_counts: np.ndarray) -> None:
+    """After each step: how many counted steps are LEFT, and how many X bits one can clear (its REACH)."""
+    table[:-1, LEFT] = np.minimum(np.cumsum(counted[::-1])[-2::-1], BUDGET_MASK)
+    # A step that is not counted clears bits for free, so while one is left there is no bound.
+    reach = np.where(counted | (x_counts == 0), x_counts, UNBOUNDED)
+    table[:-1, REACH] = np.maximum.accumulate(reach[::-1])[-2::-1]
+
+
+def _budgets(lowered: Lowered, words: list[int], cutoffs: Cutoffs) -> np.ndarray:
+    frequency, sines = (min(cutoff or 0, BUDGET_MASK) for cutoff in (cutoffs.max_frequency, cutoffs.max_sines))
+    weights = [0 if cutoffs.max_weight is None else cutoffs.max_weight - lowered.weights[word] for word in words]
+    return np.array(weights, np.int64) | frequency << BUDGET_BITS | sines << 2 * BUDGET_BITS

@@ -1,0 +1,56 @@
+"""The tape: how each word that a step touched is made of the words after it.
+
+Live words sit in numbered slots, which are used again once their word is gone. An entry is
+(slot of the word, slot of its kept image, slot of its flipped image, details); -1 stands for
+an image that was dropped.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchprop._kernels.compiling import hot_kernel
+
+# The details are the factor row, shifted by ROW_SHIFT, and these flags. An image that is OLD
+# joined a word which the step left alone, so its slot was in use before the step.
+KEPT_IS_OLD, FLIPPED_IS_OLD, NEGATIVE = 1, 2, 4
+ROW_SHIFT = 3
+
+
+class Tape:
+    def __init__(self, num_steps: int, num_entering: int) -> None:
+        self.entries = np.empty((0, 4), np.int32)
+        self.starts = np.zeros(num_steps + 1, np.int64)  # the entries of each step
+        self.entry_slots = np.empty(num_entering, np.int32)  # where the observables' words began
+        self.final_slots = np.empty(0, np.int32)  # the words that survived
+        self.num_slots = 0
+
+    def drop_dead(self, num_steps: int, entry_starts: np.ndarray, live_slots: np.ndarray) -> None:
+        """Remove the entries of the first `num_steps` steps that lead to no live word."""
+        alive = np.zeros(self.num_slots + 1, np.bool_)  # the last one answers for slot -1
+        alive[live_slots] = True
+        _drop_dead(self.entries, self.starts[: num_steps + 1], entry_starts, self.entry_slots, alive)
+
+
+@hot_kernel
+def _drop_dead(
+    entries: np.ndarray, starts: np.ndarray, entry_starts: np.ndarray, entry_slots: np.ndarray, alive: np.ndarray
+) -> None:
+    for step in range(len(starts) - 2, -1, -1):
+        for index in range(starts[step], starts[step + 1]):
+            alive[entries[index, 0]] = needed = alive[entries[index, 1]] | alive[entries[index, 2]]
+            if not needed:
+                entries[index, 0] = -1
+        for index in range(starts[step], starts[step + 1]):
+            for branch in range(2):
+                if not entries[index, 3] & (KEPT_IS_OLD << branch):
+                    alive[entries[index, 1 + branch]] = False
+        for index in range(entry_starts[step], entry_starts[step + 1]):
+            alive[entry_slots[index]] = False
+    size = first = 0
+    for step in range(len(starts) - 1):
+        for index in range(first, starts[step + 1]):
+            for column in range(4):
+                entries[size, column] = entries[index, column]
+            size += entries[index, 0] >= 0
+        first, starts[step + 1] = starts[step + 1], size

@@ -1,0 +1,157 @@
+"""The frontier as torch operations, on any device. fused.py is its twin."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprop._memory import MemoryGuard
+from torchprop.methods.graph.frontier import program as p
+from torchprop.methods.graph.frontier.program import X_HALF, Program
+from torchprop.methods.graph.frontier.tape import FLIPPED_IS_OLD, KEPT_IS_OLD, NEGATIVE, ROW_SHIFT, Tape
+from torchprop.methods.graph.importance import Importance
+from torchprop.methods.graph.truncation import BUDGET_BITS, BUDGET_MASK, COEFFICIENT, FREQUENCY, SINES, WEIGHT
+
+
+def _count_bits(limbs: Tensor) -> Tensor:
+    """The number of set bits along the last axis."""
+    limbs = (limbs & 0x5555555555555555) + ((limbs >> 1) & 0x5555555555555555)
+    limbs = (limbs & 0x3333333333333333) + ((limbs >> 2) & 0x3333333333333333)
+    limbs = (limbs + (limbs >> 4)) & 0x0F0F0F0F0F0F0F0F
+    return ((limbs * 0x0101010101010101) >> 56).sum(-1)
+
+
+def _parities(words: Tensor, probes: Tensor) -> Tensor:
+    return _count_bits(words[:, None] & probes) & 1
+
+
+def _letters(words: Tensor, probes: Tensor) -> Tensor:
+    parities = _parities(words, probes)
+    return (parities[:, ::2] | parities[:, 1::2]).sum(-1)
+
+
+def _classes(keys: Tensor) -> tuple[Tensor, int]:
+    """Number the distinct rows. One column at a time, since `unique(dim=0)` is slow on a CPU."""
+    distinct, classes = torch.unique(keys[:, 0], return_inverse=True)
+    for column in keys.unbind(1)[1:]:
+        values, ranks = torch.unique(column, return_inverse=True)
+        if len(values) > 1:
+            distinct, classes = torch.unique(classes * len(values) + ranks, return_inverse=True)
+    return classes, len(distinct)
+
+
+class TensorFrontier:
+    def __init__(self, program: Program, importance: Importance, guard: MemoryGuard, device: torch.device) -> None:
+        self.program, self.threshold, self.guard, self.device = program, importance.threshold, guard, device
+        self.dropped = np.zeros(4, np.int64)
+        self._masks, self._probes = self._tensor(program.masks), self._tensor(program.probes)
+        self._scales, self._row_moments = self._tensor(program.row_scales), self._tensor(importance.rows)
+        self._entry_words = self._tensor(program.entry_words)
+        self._entry_moments = self._tensor(importance.words[program.entry_indices])
+        self._keys, self._moments = self._entry_words[:0], self._entry_moments[:0]  # limbs, then budgets
+        self._slots = self._keys[:, 0]
+        self._num_slots = 0
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, device=self.device)
+
+    @property
+    def size(self) -> int:
+        return len(self._keys)
+
+    def live_slots(self) -> np.ndarray:
+        return self._slots.int().cpu().numpy()
+
+    def _unused_slots(self, count: int) -> Tensor:
+        self._num_slots = max(self._num_slots, self.size + count)
+        unused = torch.ones(self._num_slots, dtype=torch.bool, device=self.device)
+        unused[self._slots] = False
+        return unused.nonzero()[:count, 0]
+
+    def advance(self, step: int, tape: Tape) -> int:
+        """Propagate through one step, and return the next."""
+        first, last = self.program.entry_starts[step : step + 2]
+        if last > first:
+            slots = self._unused_slots(int(last - first))
+            tape.entry_slots[first:last] = slots.cpu().numpy()
+            self._slots = torch.cat([self._slots, slots])
+            self._keys = torch.cat([self._keys, self._entry_words[first:last]])
+            self._moments = torch.cat([self._moments, self._entry_moments[first:last]])
+        self.guard.claim("frontier", self._keys.numel() * 8 * 40)  # the temporaries of one step
+        entries = self._step(step).int().cpu().numpy()
+        start = int(tape.starts[step])
+        tape.starts[step + 1] = start + len(entries)
+        tape.entries = self.guard.grow("tape", tape.entries, start + len(entries))
+        tape.entries[start : start + len(entries)] = entries
+        tape.num_slots = self._num_slots
+        return step + 1
+
+    def _step(self, step: int) -> Tensor:
+        info, masks = self.program.steps[step].tolist(), self._masks[step]
+        counts = info[p.PROBES : p.AFTER + 1]
+        probes, before, after = self._probes[info[p.FIRST_PROBE] :][: sum(counts)].split(counts)
+        words, budgets = self._keys[:, :-1], self._keys[:, -1] + _letters(self._keys[:, :-1], before)
+        patterns = (_parities(words, probes) << torch.arange(len(probes), device=self.device)).sum(-1)
+        moves = (patterns != 0) | (words & masks[p.CLOSING]).any(-1)
+        rows = info[p.ROW] + patterns
+
+        # Every word has a kept image, and those that branch have a flipped one too.
+        source, flipped = (self._scales[rows] != 0).nonzero().unbind(1)
+        images = words[source] ^ (masks[p.FLIP] & -flipped[:, None])
+        alive = ~(images & masks[p.CLOSING] & X_HALF).any(-1) & (_count_bits(images & masks[p.CHECK]) & 1 == 0)
+        budgets, letters = budgets[source], _letters(images, after)
+        alive = self._cut(alive, letters > budgets & BUDGET_MASK, WEIGHT)
+        budgets = budgets - letters
+        images = images & ~masks[p.CLOSING]
+        for kind, cost in ((FREQUENCY, (patterns[source] != 0).long()), (SINES, flipped)):
+            if info[p.FREQUENCY_COST + kind - FREQUENCY]:
+                old = (budgets >> kind * BUDGET_BITS) & BUDGET_MASK
+                new = old - cost
+                stranded = new < 0
+                if info[p.REACH] != p.UNBOUNDED:
+                    stranded |= new * info[p.REACH] < _count_bits(images & X_HALF)
+                alive = self._cut(alive, stranded & moves[source], kind)
+                budgets = budgets - moves[source] * ((old - new.clamp(max=info[p.LEFT])) << kind * BUDGET_BITS)
+        keys = torch.cat([images, budgets[:, None]], 1)[alive]
+        source, flipped = source[alive], flipped[alive]
+        negative = flipped * self._flip_is_negative(words[source], masks[p.FLIP], info[p.FLIP_PARITY])
+        return self._merge(keys, source, flipped, negative, rows, moves, bool(info[p.MERGES]))
+
+    def _cut(self, alive: Tensor, over: Tensor, kind: int) -> Tensor:
+        self.dropped[kind] += int((alive & over).sum())
+        return alive & ~over
+
+    @staticmethod
+    def _flip_is_negative(words: Tensor, flip: Tensor, flip_parity: int) -> Tensor:
+        swaps = _count_bits(words & (flip >> 32) & X_HALF) & 1
+        anticommutes = swaps ^ (_count_bits(flip & (words >> 32) & X_HALF) & 1)
+        return ((flip_parity + (_count_bits(words & (words >> 32) & X_HALF) & 1) + anticommutes) >> 1) ^ swaps
+
+    def _merge(
+        self, keys: Tensor, source: Tensor, flipped: Tensor, negative: Tensor, rows: Tensor, moves: Tensor, merges: bool
+    ) -> Tensor:
+        """Make the frontier of the images, equal ones merged, and return the step's entries."""
+        index, stays = torch.arange(len(keys), device=self.device), ~moves[source]
+        compared = index if merges else index[~stays]
+        classes, count = _classes(keys[compared])
+        # Each image joins a word that stays, if one is equal to it, or else the first equal image.
+        rank = (index + len(keys) * ~stays)[compared]
+        leaders = rank.new_zeros(count).scatter_reduce(0, classes, rank, "amin", include_self=False)
+        leader = torch.where(stays, index, index.index_put((compared,), leaders[classes] % max(len(keys), 1)))
+        leads = leader == index
+        slots = self._slots[source]
+        slots[leads & ~stays] = self._unused_slots(int((leads & ~stays).sum()))
+
+        mean, variance = self._moments[source].unbind(1)
+        by_mean, by_variance = self._row_moments[rows[source], flipped].unbind(1)
+        parts = mean * by_mean * (1 - 2 * negative), variance * (by_mean**2 + by_variance) + mean**2 * by_variance
+        moments = mean.new_zeros(len(keys), 2).index_add(0, leader, torch.stack(parts, 1))
+        leads = self._cut(leads, ~stays & (moments[:, 0] ** 2 + moments[:, 1] < self.threshold**2), COEFFICIENT)
+
+        entries = torch.stack([self._slots, *[torch.full_like(rows, -1)] * 2, rows << ROW_SHIFT], 1)
+        entries[source, 1 + flipped] = slots[leader]
+        flags = NEGATIVE * negative + stays[leader] * torch.where(flipped == 1, FLIPPED_IS_OLD, KEPT_IS_OLD)
+        entries[:, 3].index_add_(0, source, flags)
+        self._keys, self._slots, self._moments = keys[leads], slots[leads], moments[leads]
+        return entries[moves & (entries[:, 1:3] >= 0).any(1)]

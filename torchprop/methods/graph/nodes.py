@@ -1,0 +1,113 @@
+"""The graph: every word's expectation value as shared sums of products."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchprop._kernels.compiling import inline, kernel
+
+FACTOR_LENGTH = 4
+
+
+class Graph(NamedTuple):
+    """value[n] = factor[f] · value[a] + factor[g] · value[b], where (f, a, g, b) = nodes[n].
+
+    factor[f] = scales[f] · the product of the primitives listed in primitives[f].
+    Node 0 is the number 1, factor 0 the number 0, and primitive 0 the number 1, which pads.
+    """
+
+    nodes: np.ndarray  # [nodes, 4] int32; children come before their parents
+    scales: np.ndarray  # [factors] float64
+    primitives: np.ndarray  # [factors, FACTOR_LENGTH] int32
+    roots: np.ndarray  # [words, 2] int32: a word's value is factor[f] · value[a]
+    levels: np.ndarray  # int64: nodes levels[k]:levels[k + 1] need only nodes before levels[k]
+
+    @property
+    def size(self) -> int:
+        """The sums, and the factors that are products."""
+        return len(self.nodes) - 1 + int(np.count_nonzero(self.primitives[:, 1]))
+
+
+@inline
+def add_scales(left: float, right: float) -> float:
+    """A sum in which what rounding leaves of an exact cancellation, as in T · T†, is zero."""
+    total = left + right
+    return total if abs(total) > 1e-13 * abs(left) else 0.0
+
+
+def tidy(graph: Graph) -> Graph:
+    """Keep what the roots reach, sorted into levels."""
+    nodes, roots, levels, factors = _sort_into_levels(graph.nodes, graph.roots, len(graph.scales))
+    return Graph(nodes, graph.scales[factors], graph.primitives[factors], roots, levels)
+
+
+@kernel
+def _sort_into_levels(nodes: np.ndarray, roots: np.ndarray, num_factors: int) -> tuple[np.ndarray, ...]:
+    place = np.zeros(len(nodes), np.int32)  # first whether reached, then the level, then the new index
+    for word in range(len(roots)):
+        place[roots[word, 1]] = 1
+    for node in range(len(nodes) - 1, 0, -1):
+        if place[node]:
+            place[nodes[node, 1]] = place[nodes[node, 3]] = 1
+    place[0] = depth = 0
+    for node in range(1, len(nodes)):
+        if place[node]:
+            place[node] = 1 + max(place[nodes[node, 1]], place[nodes[node, 3]])
+            depth = max(depth, place[node])
+    levels = np.zeros(depth + 1, np.int64)
+    for node in range(1, len(nodes)):
+        levels[place[node]] += place[node] > 0
+    levels[0] = 1
+    for level in range(depth):
+        levels[level + 1] += levels[level]
+    filled = levels.copy()
+    result = np.zeros((levels[depth] + len(roots), 4), np.int32)  # the roots ride along at the end
+    for node in range(1, len(nodes)):
+        if place[node]:
+            level = place[node] - 1
+            place[node] = new = filled[level]
+            filled[level] += 1
+            for column in (0, 2):
+                result[new, column], result[new, column + 1] = nodes[node, column], place[nodes[node, column + 1]]
+    for word in range(len(roots)):
+        result[levels[depth] + word, 0], result[levels[depth] + word, 1] = roots[word, 0], place[roots[word, 1]]
+    # Factors are numbered as they are first used, so that neighbouring nodes read neighbouring factors.
+    renumbered = np.zeros(num_factors, np.int32)
+    factors = np.zeros(num_factors, np.int32)
+    count = 1
+    for node in range(len(result)):
+        for column in (0, 2):
+            factor = result[node, column]
+            if factor != 0 and renumbered[factor] == 0:
+                renumbered[factor], factors[count] = count, factor
+                count += 1
+            result[node, column] = renumbered[factor]
+    return result[: levels[depth]], result[levels[depth] :, :2].copy(), levels, factors[:count]
+
+
+def count_paths(graph: Graph) -> int:
+    """The paths from all the roots, exactly, by the Chinese remainder theorem."""
+    bound = (len(graph.roots) + 1) << len(graph.levels)
+    total, product, modulus = 0, 1, 2**62
+    while product <= bound:
+        modulus -= 1
+        if math.gcd(modulus, product) == 1:
+            remainder = int(_paths_modulo(graph.nodes, graph.roots, modulus))
+            total += product * ((remainder - total) * pow(product, -1, modulus) % modulus)
+            product *= modulus
+    return total
+
+
+@kernel
+def _paths_modulo(nodes: np.ndarray, roots: np.ndarray, modulus: int) -> int:
+    paths = np.ones(len(nodes), np.int64)
+    for node in range(1, len(nodes)):
+        count = paths[nodes[node, 1]] * (nodes[node, 0] != 0) + paths[nodes[node, 3]] * (nodes[node, 2] != 0)
+        paths[node] = count - modulus if count >= modulus else count
+    total = 0
+    for word in range(len(roots)):
+        total = (total + paths[roots[word, 1]] * (roots[word, 0] != 0)) % modulus
+    return total

@@ -1,0 +1,157 @@
+"""`propagate`: check the arguments, run the engine, and wrap the graph in a Module."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprop import _checks
+from torchprop._devices import checked_device
+from torchprop._files import PathLike
+from torchprop._memory import memory_limit
+from torchprop.circuit.circuit import Circuit
+from torchprop.lowering.steps import Lowered, lower
+from torchprop.methods.arguments import ArgumentMap
+from torchprop.methods.graph.budget import propagate_within
+from torchprop.methods.graph.cache import cached
+from torchprop.methods.graph.engine import Engine
+from torchprop.methods.graph.importance import Importance, primitive_moments, weigh
+from torchprop.methods.graph.module import EVALUATORS, Surrogate
+from torchprop.methods.graph.truncation import Cutoffs, Truncation
+from torchprop.methods.problem import as_list, checked_problem, default_theta, distinct_words, without_cycle_collection
+from torchprop.pauli.sums import PauliSum
+from torchprop.pauli.words import Word, format_word
+
+
+def propagate(
+    circuit: Circuit,
+    observables: PauliSum | Sequence[PauliSum],
+    *,
+    max_weight: int | None = None,
+    max_frequency: int | None = None,
+    max_sines: int | None = None,
+    min_coefficient: float | None = None,
+    max_nodes: int | None = None,
+    around: Any = None,
+    radius: float = 0.1,
+    max_memory: float | str | None = None,
+    evaluator: str = "auto",
+    frontier: str = "fused",
+    device: torch.device | str = "cpu",
+    cache: PathLike | None = None,
+    progress: bool | None = None,
+) -> Surrogate:
+    """Push observables backwards through a circuit. The result is exact unless a cutoff is given.
+
+    Args:
+        max_weight: Drop a word with more letters than this, checked after every gate.
+        max_frequency: Drop a term with more sines and cosines of trainable or data angles than this.
+        max_sines: Drop a term with more such sines than this.
+        min_coefficient: Drop a word whose coefficient is smaller than this near `around`.
+        max_nodes: Be exact if that fits in this many nodes, and otherwise keep what matters most.
+        around: The parameters, then any inputs, at which `min_coefficient` and `max_nodes` judge
+            terms; `theta` starts there. Without it they judge over uniformly random angles.
+        radius: How far, in radians, each angle is expected to stray from `around`.
+        max_memory: Bytes, or a size such as "8GB", past which `MemoryLimitError` is raised.
+            By default half of the memory that the process may use.
+        evaluator: See `Surrogate.evaluator`.
+        frontier: "fused" propagates with Numba on the CPU; "tensor" with torch on `device`.
+        device: Where the surrogate is put.
+        cache: A folder in which equal calls, from any process, share their result.
+        progress: Whether long work shows a bar; by default it does on a terminal.
+
+    >>> import torchprop as tp
+    >>> c = tp.Circuit(1)
+    >>> c.rx(c.parameter("t"), 0)
+    >>> tp.propagate(c, tp.PauliSum([(1, "Y0")])).expression()
+    -sin(t)
+    """
+    observables = checked_problem(circuit, observables)
+    cutoffs = Cutoffs(max_weight, max_frequency, max_sines, min_coefficient, max_nodes)
+    limit = memory_limit(max_memory)
+    _checks.choice(evaluator, "evaluator", EVALUATORS)
+    target = checked_device(device)
+    tensor_device = target if _checks.choice(frontier, "frontier", ("fused", "tensor")) == "tensor" else None
+    point = _checked_point(circuit, around, cutoffs)
+    spread = _checks.real(radius, "radius", 0)
+    words = distinct_words(observables)
+    if heavy := [word for word in words if len(word) > (math.inf if max_weight is None else max_weight)]:
+        warnings.warn(
+            f"max_weight={max_weight} drops {len(heavy)} of the observables' words before any gate, "
+            f"such as {format_word(heavy[0])!r}",
+            stacklevel=2,
+        )
+    theta = default_theta(circuit) if point is None else point[: len(circuit.parameter_names)].clone()
+
+    @without_cycle_collection()
+    def build() -> Surrogate:
+        binding = cutoffs if (cutoffs.max_weight or 0) < circuit.num_qubits else replace(cutoffs, max_weight=None)
+        lowered = lower(circuit, list(words), binding.max_weight is not None)
+        importance = _importance(lowered, observables, words, point, spread, cutoffs)
+        engine = Engine(lowered, binding, limit, tensor_device, progress)
+        if cutoffs.max_nodes is None:
+            result = engine.run(engine.plan(by_coefficient=importance.threshold > 0), importance)
+        else:
+            result = propagate_within(engine, importance, cutoffs.max_nodes)
+        roots = result.graph.roots[[words[word] for observable in as_list(observables) for word in observable._terms]]
+        truncation = Truncation(cutoffs.given(), dict(result.dropped))
+        graph = result.graph._replace(roots=roots)
+        return Surrogate(circuit.copy(), observables, graph, lowered.arguments, truncation, theta)
+
+    if cache is None:
+        surrogate = build()
+    else:
+        surrogate = cached(
+            cache, circuit, observables, cutoffs, None if point is None else [*point.tolist(), spread], build
+        )
+        surrogate.theta = torch.nn.Parameter(theta)
+    surrogate.evaluator = evaluator
+    return surrogate.to(target)
+
+
+def _checked_point(circuit: Circuit, around: Any, cutoffs: Cutoffs) -> Tensor | None:
+    if around is None:
+        return None
+    if cutoffs.min_coefficient is None and cutoffs.max_nodes is None:
+        raise ValueError("around has no effect without min_coefficient or max_nodes")
+    point = torch.as_tensor(around, dtype=torch.float64).detach().cpu()
+    length = len(circuit.parameter_names) + len(circuit.input_names)
+    if point.shape != (length,):
+        raise ValueError(
+            f"around must have shape [{length}], the parameters and then any inputs, got {list(point.shape)}"
+        )
+    if not point.isfinite().all():
+        raise ValueError("around must be finite")
+    return point
+
+
+def _importance(
+    lowered: Lowered,
+    observables: PauliSum | list[PauliSum],
+    words: dict[Word, int],
+    point: Tensor | None,
+    radius: float,
+    cutoffs: Cutoffs,
+) -> Importance:
+    arguments = lowered.arguments
+    count = len(arguments.angles)
+    if point is None:  # unknown noise is taken to damp nothing
+        moments = primitive_moments(np.zeros(count), np.ones(len(arguments.gains)), math.inf)
+    else:
+        values = ArgumentMap(arguments.table.rows, [*arguments.angles, *arguments.gains]).compute(point)
+        if not values.isfinite().all():
+            raise ValueError("an angle or a noise strength is not finite at `around`")
+        moments = primitive_moments(values[:count].numpy(), values[count:].numpy(), radius)
+    coefficients = np.zeros(len(words))
+    for observable in as_list(observables):
+        for word, value in observable._terms.items():
+            coefficients[words[word]] = max(coefficients[words[word]], value, key=abs)
+    importance = weigh(lowered, moments, coefficients, len(as_list(observables)) == 1)
+    return importance._replace(threshold=cutoffs.min_coefficient or 0.0)

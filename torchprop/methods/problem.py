@@ -1,0 +1,74 @@
+"""A circuit with its observables, checked and prepared in the same way for every method."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprop.circuit.angles import symbols_in
+from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.noise import CHANNELS
+from torchprop.pauli.sums import PauliSum
+from torchprop.pauli.words import Word
+
+START_SPREAD = 0.05  # of the default theta: widely spread angles train badly
+
+
+def as_list(observables: PauliSum | list[PauliSum]) -> list[PauliSum]:
+    return [observables] if isinstance(observables, PauliSum) else observables
+
+
+def distinct_words(observables: PauliSum | list[PauliSum]) -> dict[Word, int]:
+    words = dict.fromkeys(word for observable in as_list(observables) for word in observable._terms)
+    return {word: index for index, word in enumerate(words)}
+
+
+def checked_problem(circuit: Circuit, observables: Any) -> PauliSum | list[PauliSum]:
+    if not isinstance(circuit, Circuit):
+        raise TypeError(f"circuit must be a torchprop Circuit, got {type(circuit).__name__}; see from_qiskit")
+    if not isinstance(observables, PauliSum):
+        observables = list(observables) if isinstance(observables, Iterable) else [observables]
+        if not observables:
+            raise ValueError("observables is an empty sequence")
+    for observable in as_list(observables):
+        if not isinstance(observable, PauliSum):
+            raise TypeError(f"observables must be a PauliSum or a sequence of them, got {type(observable).__name__}")
+        if observable.num_qubits > circuit.num_qubits:
+            raise ValueError(
+                f"an observable acts on qubit {observable.num_qubits - 1}, "
+                f"which is out of range for a circuit of {circuit.num_qubits} qubits"
+            )
+    return observables
+
+
+def checked_single(circuit: Circuit, observable: Any) -> PauliSum:
+    if not isinstance(observable, PauliSum):
+        raise TypeError(f"the observable must be one PauliSum, got {type(observable).__name__}")
+    checked_problem(circuit, observable)
+    return observable
+
+
+def default_theta(circuit: Circuit) -> Tensor:
+    theta = START_SPREAD * torch.randn(len(circuit.parameter_names), dtype=torch.float64, device="cpu")
+    strengths = (angle for operation in circuit._operations if operation.name in CHANNELS for angle in operation.angles)
+    in_noise = set().union(*map(symbols_in, strengths))
+    is_strength = torch.tensor([name in in_noise for name in circuit.parameter_names], dtype=torch.bool, device="cpu")
+    return torch.where(is_strength, theta.abs(), theta)
+
+
+@contextmanager
+def without_cycle_collection() -> Iterator[None]:
+    """Steps are many small objects without cycles, and a full collection in a process that has
+    imported torch takes longer than most propagations."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

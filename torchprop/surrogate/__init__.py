@@ -1,1 +1,0 @@
-"""The Module that `propagate` returns, its two evaluators, its flat forms and its file."""
