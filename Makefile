@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Bytecode is written on first import, below. Without it, every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install test lint wheel-check figures benchmark
+.PHONY: run install test test-versions lint wheel-check figures benchmark
 
 run: install
 	$(BIN)/torchprop $(ARGS)
@@ -23,6 +23,10 @@ $(VENV)/installed: pyproject.toml constraints.txt
 
 test: install
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+test-versions: install
+	bash .ci/check-versions lowest $(ARGS)
+	bash .ci/check-versions newest $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

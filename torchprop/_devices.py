@@ -1,8 +1,17 @@
-"""Torch devices."""
+"""Torch devices: which exist, what they can hold, and the way from them to the host."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
 import torch
+from torch import Tensor, nn
+
+from torchprop._memory import MemoryLimitError
+
+M = TypeVar("M", bound=nn.Module)
 
 
 def checked_device(name: torch.device | str) -> torch.device:
@@ -12,4 +21,45 @@ def checked_device(name: torch.device | str) -> torch.device:
         raise ValueError(f"device must be a torch device such as 'cpu' or 'cuda', got {name!r}") from None
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise ValueError(f"device={device} is not available: torch finds {torch.cuda.device_count()} CUDA GPUs here")
+    try:
+        torch.empty(0, dtype=torch.float32, device=device)
+    except (RuntimeError, AssertionError, ImportError):  # each backend has its own way to be absent
+        raise ValueError(f"device={device} is not available in this build of torch") from None
     return device
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64, except on devices such as Apple's, which have none."""
+    try:
+        return torch.empty(0, dtype=torch.float64, device=device).dtype
+    except TypeError:
+        return torch.float32
+
+
+def host_doubles(values: Any) -> Tensor:
+    """A tensor from anywhere, or a list, as float64 on the CPU. It is moved first and widened after."""
+    if isinstance(values, Tensor):
+        return values.detach().cpu().double()
+    if isinstance(values, list | tuple) and any(isinstance(value, Tensor) for value in values):
+        return torch.stack([host_doubles(value) for value in values])
+    return torch.as_tensor(values, dtype=torch.float64, device="cpu")
+
+
+def out_of_memory(work: str) -> MemoryLimitError:
+    return MemoryLimitError(
+        f"the device ran out of memory for {work}; use a smaller batch, float32, a cutoff or the CPU"
+    )
+
+
+@contextmanager
+def device_memory(work: str) -> Iterator[None]:
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise out_of_memory(work) from error
+
+
+def placed(module: M, device: torch.device) -> M:
+    """A float64 Module from the host on `device`, in the widest type that it has."""
+    with device_memory("the Module"):
+        return module if device.type == "cpu" else module.to(device, widest_float(device))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -13,11 +14,12 @@ import psutil
 from torchprop import _checks
 
 _UNITS = {"": 1, "K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_GROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
 
 
 class MemoryLimitError(MemoryError):
-    """A propagation stopped because it would have passed `max_memory`."""
+    """Work stopped because it would have passed `max_memory`, or the memory of its device."""
 
 
 def memory_limit(requested: float | str | None) -> int:
@@ -30,12 +32,30 @@ def memory_limit(requested: float | str | None) -> int:
     if requested is not None:
         return int(_checks.real(requested, "max_memory", 1))
     limits = [psutil.virtual_memory().total]
-    for path in _CONTAINER_LIMITS:
+    for path in _limit_files():
         with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
+    with suppress(KeyError, ValueError):  # where SLURM enforces its limit without control groups; 0 means all
+        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or limits[0])
+    with suppress(KeyError, ValueError):
+        limits.append(int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"]) * 2**20 or limits[0])
     if hasattr(psutil, "RLIMIT_AS") and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(address_space - psutil.Process().memory_info().vms)
     return min(limits) // 2
+
+
+def _limit_files() -> list[Path]:
+    """Those of this process's control groups and of all above them: SLURM sets a job's limit in between."""
+    groups = [("", "/"), ("memory", "/")]
+    with suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups += [(name, group) for name in controllers.split(",") if name in ("", "memory")]
+    return [
+        _GROUPS / name / folder / ("memory.limit_in_bytes" if name else "memory.max")
+        for name, group in groups
+        for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents)
+    ]
 
 
 def nodes_that_fit(limit: int) -> int:

@@ -35,10 +35,11 @@ class _SumOverRanks(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, now: bool, group: Any) -> Tensor:
         ctx.now, ctx.group = now, group
-        result = tensor.clone(memory_format=torch.contiguous_format)
+        wide = torch.promote_types(tensor.dtype, torch.float32)  # no sum is taken in 16 bits
+        result = tensor.to(wide, copy=True, memory_format=torch.contiguous_format)
         if now:
             dist.all_reduce(result, group=group)
-        return result
+        return result.to(tensor.dtype)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:

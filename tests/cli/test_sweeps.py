@@ -8,6 +8,8 @@ import time
 import matplotlib
 import psutil
 import pytest
+from safetensors import safe_open
+from safetensors.torch import save_file
 
 SMALL = "qubits=6 ansatz.depth=2 optimizer.steps=40"
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
@@ -48,7 +50,15 @@ def test_a_sweep_shares_one_propagation_and_gather_names_the_failed_job(command,
 )
 def test_launchers(command, output, tmp_path, launcher):
     line = f"-m torchprop --multirun +launcher={launcher} {SMALL} hamiltonian.h=0.2,1.0 hydra.sweep.dir=sweep"
+    # A run that started afresh would end in the same place, so the checkpoint is marked.
+    (path,) = tmp_path.glob("killed/checkpoints/*/vqe.safetensors")
+    with safe_open(path, "pt") as file:
+        state, metadata = {name: file.get_tensor(name).clone() for name in file.keys()}, file.metadata()  # noqa: SIM118
+    assert 0 < state["step"] < 800
+    state["history"][0] = 12.5
+    save_file(state, path, metadata)
     assert start(line, tmp_path).wait(240) == 0
+    assert output("killed").table("history.csv")[0]["restart_0"] == "12.5"
     assert output("sweep/1")["energy"] == command(f"{SMALL} hamiltonian.h=1.0")["energy"] != output("sweep/0")["energy"]
     assert len(list(tmp_path.glob("sweep/cache/*.safetensors"))) == 1
 

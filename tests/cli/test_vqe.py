@@ -116,3 +116,15 @@ def test_errors_are_one_line(command, capsys, line, message):
     with pytest.raises(SystemExit, match=f"^error: [^\n]*{message}[^\n]*$"):
         command(line)
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("model", ["xxz", "xxz hamiltonian.delta=0.5", "j1j2", "ising"])
+def test_the_variational_ansatz_starts_where_it_can_move(command, model):
+    out = command(f"hamiltonian={model} qubits=6 ansatz=hamiltonian_variational optimizer.steps=150")
+    assert out["relative_error"] < 0.35
+
+
+def test_a_run_resumes_when_only_its_device_is_another(command):
+    first, second = (command(f"qubits=4 optimizer.steps=5 device={device}") for device in ("cpu", "auto"))
+    assert len(list((first.folder / "checkpoints").iterdir())) == 1
+    assert second["steps"] == 5

@@ -21,6 +21,14 @@ FILES = [
     '{"name": "h", "paulis": [{"label": "XYI", "coeff": {"real": 0.5, "imag": 0}}, ["IIZ", -1.25], ["III", 2]]}',
     '{"paulis": ["XYI", "IIZ", "III"], "coeffs": [0.5, -1.25, 2]}',
     '[["YX", [1, 0], 0.5], ["Z", [2], -1.25], ["", [], 2]]',
+    '{"num_qubits": 3, "offset": 0, "terms": {"X0 Y1": 0.5, "Z2": -1.25, "I": 2}}',
+    "Hamiltonian of H2 at 0.74 A,,\n,,\ncoefficient,word,origin\n0.5,X0 Y1,hopping 1\n-1.25,Z2,field\n2,I,",
+    "XYI\n(0.5+0j)\nIIZ\n-1.25\nIII\n2",
+    "0.5 * (X(0) @ Y(1)) + -1.25 * Z(2) + 2 * I()",
+    "(\n    (0.5+0j) * (X(0) @ Y(1))\n  + -1.25 * Z(2)\n  + I(0)\n  + I([0, 1])\n)",
+    "2.000*I+0.500*X(q(0))*Y(q(1))-1.250*Z(q(2))",
+    "[('XYI', np.complex128(0.5+0j)), ('IIZ', (-1.25+0j)), ('III', 2)]",
+    "0.5 X 0 Y 1 + -1.25 Z 2 + 2 I",
 ]
 
 
@@ -76,14 +84,41 @@ def test_the_qubit_order_of_dense_labels(read):
         ('{"Z0": NaN}', "finite"),
         ('{"Z0": 1,', "invalid JSON"),
         ('{"terms": [["Z0", 1]], "offset": 2}', "would be lost"),
+        ('{"terms": {"Z0": 1}, "e_nuc": 0.7}', "'e_nuc' would be lost"),
+        ('{"terms": {"Z0": 1}, "e0": "0.7"}', "'e0' would be lost"),
+        ('{"terms": {"Z0": 1}, "X1": 2}', "'X1' would be lost"),
+        ('{"terms": {"Z0": 1}, "info": {"energyShift": 2}}', "'energyShift' would be lost"),
+        ('{"terms": {"Z0": 1}, "fields": [0.5, 1.5]}', "'fields' would be lost"),
+        ('{"paulis": ["Z"], "coeffs": [1], "weights": [0.5]}', "'weights' would be lost"),
+        ("offset: 0.7\ncoefficient,word\n1,Z0", "line 1"),
+        ("0.5,X1\ncoefficient,word\n1,Z0", "line 2"),
+        ("coefficient,word,more\n1,Z0,0.5", "unknown meaning"),
+        ("coefficient,word,unit\n1,Z0,mHa", "header"),
+        ("ZI\n0.5\nZZ", "cut off"),
+        ("ZI\nZZ\n0.5", "no coefficient"),
+        ("0.5 * (Z(0) + X(1))", "not a number times"),
+        ("0.5 * Z(0) +", "not a number times"),
+        ("SparsePauliOp(['IZ'], coeffs=[1.+0.j])", "on the right"),
         ("[" * 100_000, "too deeply"),
         ("PK\3\4\0\0", "not a text file"),
     ],
-    ids=range(27),
+    ids=range(42),
 )
 def test_refusals(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_a_printed_sparse_pauli_op_states_its_order(read):
+    text = "SparsePauliOp(['IYX', 'ZII', 'III'],\n   coeffs=[ 0.5 +0.j, -1.25+0.j,  2.  +0.j])"
+    assert read(text, None) == EXPECTED
+    with pytest.raises(ValueError, match="shortened"):
+        read(text.replace("-1.25+0.j", "..."), None)
+
+
+def test_keys_that_are_passed_over_are_named(read):
+    with pytest.warns(UserWarning, match="'graph', 'endianness'"):
+        assert len(read('{"terms": {"Z0": 1}, "graph": [[0, 1]], "endianness": "little", "name": "h"}')) == 1
 
 
 def test_random_sums_in_random_forms(read):

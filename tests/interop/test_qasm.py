@@ -1,7 +1,10 @@
 import math
 
+import numpy as np
 import pytest
 import torch
+from qiskit.quantum_info import Operator
+from scipy.linalg import block_diag
 
 import torchprop as tp
 from tests.support.problems import Problem, doubles, z
@@ -41,6 +44,15 @@ def spins(circuit):
             [math.cos(1.5), math.cos(2)],
         ),
         ("OPENQASM 3; x $2;", [1, 1, -1]),
+        (HEAD2 + "gphase(0.2) q[0], q[1]; x q[0]; gphase(pi/2) ;", [-1, 1]),
+        (HEAD2 + "gate gphase(a) b { x b; }\ngphase(0.2) q[1];", [1, -1]),
+        (HEAD2 + "opaque delay(t) a;\ndelay(10.0) q[0]; qreg input_[1]; qreg input[1]; x input;", [1, 1, 1, -1]),
+        *[(head + "gate global_phase(a) {\n}\nglobal_phase(0.2) ; x q[1];", [1, -1]) for head in (HEAD2, HEAD3)],
+        (HEAD3 + 'defcalgrammar "openpulse"; duration d = 10ns; delay[d] q; box { x q[0]; x q[1]; }', [-1, -1]),
+        (HEAD3 + "const angle a = -0.5; const angle[2] b = 1.4; rx(a / 2) q[0]; rx(b) q[1];", [-math.cos(0.25), 0]),
+        (HEAD3 + "angle a = 4.0; rx((a + a) / 2) q[0]; rx(float(1) / 2) q[1];", [-math.cos(4), math.cos(0.5)]),
+        (HEAD3 + "v q[0]; v q[0]; cnot q[0], q[1];\n#pragma braket result expectation z(q[1])\n", [-1, -1]),
+        (HEAD3 + "h q[0]; x q[1]; ctrl @ U(0, 0, pi) q[0], q[1]; h q[0];", [-1, -1]),
     ],
 )
 def test_what_is_supported(read, text, expected):
@@ -87,6 +99,10 @@ def test_refusals_name_the_line(read, head, statement, message):
         (HEAD3 + "rx(1 / 2) q[0];", "integer arithmetic"),
         (HEAD3 + "pow(0.5) @ x q[0];", "must be an integer"),
         (HEAD3 + "ctrl @ u3(1, 2, 3) q[0], q[1];", "ambiguous"),
+        (HEAD3 + "gate g a { U(pi, 0, pi) a; gphase(-pi / 2); }\nctrl @ g q[0], q[1];", "line 6: .*ambiguous"),
+        (HEAD3 + "#pragma braket noise bit_flip(0.1) q[0]\n", "line 5: the pragma"),
+        (HEAD3 + "defcal x $0 { play(f, w); }", "line 5: "),
+        (HEAD2 + "box q[0];", "the gate 'box' is"),
         (HEAD3 + "for int i in [0:1] { x q[i]; }", "classical control"),
         (HEAD3 + "float a = 1.0; a = 2.0; rx(a) q[0];", "classical code"),
         (HEAD2 + "x q[0];\n" * 3000 + "oops q[0];", "line 3005"),
@@ -94,7 +110,7 @@ def test_refusals_name_the_line(read, head, statement, message):
         ("", "no qubits"),
         ("OPENQASM 4.0;", "version 4"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_other_refusals(read, text, message):
     with pytest.raises(ValueError, match=message):
@@ -166,3 +182,23 @@ def test_export_keeps_the_wires():
 def test_export_refusals(export, message):
     with pytest.raises(ValueError, match=message):
         export(tp.ansatz.local_entangler(1, 0))
+
+
+def test_brakets_gates(read):
+    """Against the matrices in Braket's documentation, also under a control."""
+    a, b, t = 0.4, 1.3, 0.9
+    c, s, e = math.cos(t / 2), math.sin(t / 2), lambda x: np.exp(1j * x)
+    anti = np.fliplr(np.diag([e(-a - b), e(b - a), e(a - b), e(a + b)]))
+    matrices = {
+        f"xy({t})": [[1, 0, 0, 0], [0, c, 1j * s, 0], [0, 1j * s, c, 0], [0, 0, 0, 1]],
+        f"pswap({t})": [[1, 0, 0, 0], [0, 0, e(t), 0], [0, e(t), 0, 0], [0, 0, 0, 1]],
+        f"ms({a}, {b}, {t})": c * np.eye(4) - 1j * s * anti,
+        f"prx({t}, {a})": [[c, -1j * s * e(-a)], [-1j * s * e(a), c]],
+        f"gpi({a})": [[0, e(-a)], [e(a), 0]],
+        f"gpi2({a})": np.array([[1, -1j * e(-a)], [-1j * e(a), 1]]) / math.sqrt(2),
+        **{f"cphaseshift{k:02b}({t})": np.diag(e(t * (np.arange(4) == k))) for k in range(3)},
+    }
+    for call, matrix in matrices.items():
+        size = len(matrix).bit_length()
+        circuit = read(f"OPENQASM 3; qubit[{size}] q; ctrl @ {call} {', '.join(f'q[{k}]' for k in range(size))};")
+        assert Operator(circuit.to_qiskit()).reverse_qargs().equiv(block_diag(np.eye(len(matrix)), matrix)), call

@@ -32,7 +32,7 @@ def test_dmrg_matches_exact_diagonalisation(hamiltonian):
 
 def test_dmrg_results_are_cached_by_content(monkeypatch, tmp_path):
     calls = []
-    monkeypatch.setattr(ground, "dmrg_energy", lambda *_: calls.append(1) or -float(len(calls)))
+    monkeypatch.setattr(ground, "dmrg_energy", lambda *_: calls.append(1) or (-float(len(calls)), 0.0, 64))
     assert [ground_energy(tp.hamiltonians.annni(20, h=h)).energy for h in (1, 2, 1)] == [-1, -2, -1]
     for file in (tmp_path / "cache").rglob("*.json"):
         file.write_text("{")
@@ -44,3 +44,33 @@ def test_an_unaffordable_reference_says_so(lattice):
     reference = ground_energy(tp.hamiltonians.ising(lattice))
     assert reference.energy is None
     assert "too many" in reference.method
+
+
+@pytest.mark.parametrize(("unit", "constant"), [(1, 0), (1e-9, 0), (1e9, 0), (1, 1e4)])
+def test_lanczos_finds_a_ground_energy_of_zero_in_any_units(unit, constant):
+    """The ferromagnet, as a sum of projectors on singlets."""
+    hamiltonian = unit * (9 - tp.hamiltonians.xxz(10)) + constant
+    assert ground_energy(hamiltonian).energy == pytest.approx(constant, abs=1e-10 * constant / 1e4)
+
+
+@pytest.mark.parametrize(
+    "hamiltonian",
+    [
+        tp.hamiltonians.j1j2(tp.lattices.chain(14, periodic=True), 1.0),
+        tp.hamiltonians.xxz(tp.lattices.square(2, 7)),
+        1e-7 * tp.hamiltonians.xxz(tp.lattices.chain(12, periodic=True)),
+        1e7 * tp.hamiltonians.ising(tp.lattices.square(2, 6), 2.0) + 1e9,
+    ],
+    ids=["frustrated ring", "ladder", "tiny units", "huge units"],
+)
+def test_dmrg_settles_on_rings_and_ladders(hamiltonian):
+    found, exact = ground_energy(hamiltonian, method="dmrg"), ground_energy(hamiltonian).energy
+    assert "not converged" not in found.method
+    assert abs(found.energy - exact) < 1e-6 * abs(exact - hamiltonian._terms.get((), 0))
+
+
+def test_dmrg_that_is_held_back_says_how_far_to_trust_it():
+    hamiltonian = tp.hamiltonians.j1j2(tp.lattices.chain(14, periodic=True), 1.0)
+    found = ground_energy(hamiltonian, method="dmrg", bond_dimension=16)
+    assert "not converged" in found.method
+    assert 1e-3 < found.energy - ground_energy(hamiltonian).energy < found.uncertainty

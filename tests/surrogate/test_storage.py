@@ -156,9 +156,12 @@ module = pickle.load(open(sys.argv[1], "rb"))
 import torch
 values = module(torch.tensor([0.9], dtype=torch.float64))
 values.sum().backward()
-print(*values.tolist(), module.is_exact, module.theta.grad.count_nonzero().item())
+import torchprop as tp
+anew = tp.propagate(module.circuit, module.observables)(torch.tensor([0.9], dtype=torch.float64), theta=module.theta)
+(gradient,) = torch.autograd.grad(anew.sum(), module.theta)
+print(*values.tolist(), module.is_exact, torch.allclose(module.theta.grad, gradient))
 """
     path = Path(__file__).with_name("release-4ea8934.pickle")
     printed = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True, check=True).stdout
     assert [float(value) for value in printed.split()[:2]] == pytest.approx([-0.3894183423086505, -0.9296138265565015])
-    assert printed.split()[2:] == ["True", "2"]
+    assert printed.split()[2:] == ["True", "True"]

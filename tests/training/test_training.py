@@ -1,4 +1,6 @@
 import itertools
+import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -157,3 +159,35 @@ def test_parameter_files_are_matched_by_name(energy, tmp_path):
     (tmp_path / "p.json").write_text('{"a": 1, "a": 2}')
     with pytest.raises(ValueError, match="'a' has more than one value"):
         tp.training.read_parameters(tmp_path / "p.json", CIRCUIT)
+
+
+def test_a_checkpoint_of_version_1_resumes_also_from_a_start_that_differs_by_rounding(tmp_path):
+    energy = tp.propagate(tp.ansatz.local_entangler(3, 1), tp.hamiltonians.annni(3))
+    start = torch.arange(9.0).double() / 8
+    whole = train(energy, start, Options(steps=12))
+    for shift in (0, 1e-9):
+        path, steps = shutil.copy(Path(__file__).with_name("checkpoint1.safetensors"), tmp_path / str(shift)), []
+        resumed = train(
+            energy, start + shift, Options(steps=12), checkpoint=path, callback=lambda k, *_, s=steps: s.append(k)
+        )
+        assert steps == [6, 7, 8, 9, 10, 11]
+        torch.testing.assert_close(resumed.history, whole.history)
+    with pytest.raises(ValueError, match="another"):
+        train(energy, 2 * start, Options(steps=12), checkpoint=Path(__file__).with_name("checkpoint1.safetensors"))
+
+
+def test_a_checkpoint_resumes_on_another_evaluator_in_float32(tmp_path):
+    modules = [tp.propagate(CIRCUIT, HAMILTONIAN, evaluator=name).float() for name in ("fused", "tensor")]
+    start = random_start(CIRCUIT).float()
+    first = train(modules[0], start, Options(steps=5), checkpoint=tmp_path / "state")
+    again = train(modules[1], start * (1 + 1e-6), Options(steps=5), checkpoint=tmp_path / "state")
+    assert torch.equal(first.history, again.history)
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs"])
+def test_a_stationary_start_is_not_passed_off_as_a_result(energy, optimizer, recwarn):
+    hamiltonian, options = tp.hamiltonians.xxz(6), Options(optimizer=optimizer, steps=20)
+    train(energy, random_start(CIRCUIT), options)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="could not leave its start"):
+        train(tp.propagate(tp.ansatz.hamiltonian_variational(hamiltonian), hamiltonian), options=options)

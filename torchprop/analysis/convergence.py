@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchprop import _checks
+from torchprop._devices import host_doubles
 from torchprop._memory import MemoryLimitError
 from torchprop.circuit.circuit import Circuit
 from torchprop.methods.graph.propagate import propagate
@@ -52,7 +53,7 @@ def convergence(
     """
     checked_single(circuit, observable)
     _checks.real(tolerance, "tolerance", 0)
-    angles, data = (torch.as_tensor(values, dtype=torch.float64).detach().cpu() for values in (theta, inputs))
+    angles, data = host_doubles(theta), host_doubles(inputs)
     if _checks.choice(cutoff, "cutoff", _CUTOFFS) in ("min_coefficient", "max_nodes"):
         options = {"around": torch.cat([angles, data]), "radius": 0, **options}
     if levels is None:
@@ -71,7 +72,7 @@ def convergence(
                 raise
             break
         with torch.no_grad():
-            values.append(surrogate(data, theta=angles).item())
+            values.append(surrogate(data.to(surrogate.theta), theta=angles.to(surrogate.theta)).item())
         exact = surrogate.is_exact
         # Nothing but zeros, because nothing survived, is no sign of convergence.
         change = 0.0 if exact else max(values[-3:]) - min(values[-3:]) if len(values) > 2 and any(values) else None

@@ -30,6 +30,9 @@ class Circuit(GateMethods):
       cx 0, 1
     """
 
+    # The qubit of each wire label, for a circuit from PennyLane; see `PauliSum._on_wires`.
+    _wire_places: Mapping[Any, int] = {}  # never changed in place
+
     def __init__(self, num_qubits: int, *, initial_state: str | Sequence[str] | None = None) -> None:
         self._num_qubits = _checks.integer(num_qubits, "num_qubits", 1, MAX_QUBITS)
         labels = ["0"] * self._num_qubits if initial_state is None else list(initial_state)
@@ -118,7 +121,7 @@ class Circuit(GateMethods):
         """A circuit with this one's qubits and symbols, and these already checked operations."""
         other = Circuit(self._num_qubits, initial_state=self._initial_state)
         other._parameters, other._inputs = dict(self._parameters), dict(self._inputs)
-        other._operations = list(operations)
+        other._operations, other._wire_places = list(operations), self._wire_places
         return other
 
     def copy(self) -> Circuit:

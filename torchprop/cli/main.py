@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -57,6 +58,8 @@ def run_task(config: DictConfig) -> float | None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Hydra prints the user's own keys, in any script
+        sys.stdout.reconfigure(errors="backslashreplace")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra leaves errors to us
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:

@@ -17,6 +17,7 @@ from torchprop.interop.qasm.reading import read_circuit
 from torchprop.interop.text import read_cells
 from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
+from torchprop.training.pauli_state import suitable_state
 from torchprop.training.starts import last_rotations
 
 DEFAULT_QUBITS = 32
@@ -97,6 +98,10 @@ def circuit_of(run: Run, lattice: lattices.Lattice, hamiltonian: PauliSum | None
         return read_circuit(run.path(shape["path"]))
     function = getattr(ansatz, _checks.choice(family, "ansatz", ansatz.__all__))
     if family in ("hamiltonian_variational", "qaoa", "trotter"):
+        if hamiltonian is None:
+            raise ValueError(f"ansatz={family} needs a Hamiltonian, and task={run.task.name} has none")
+        if family == "hamiltonian_variational" and shape["initial_state"] is None:
+            shape["initial_state"] = suitable_state(hamiltonian, lattice.num_qubits)
         return function(hamiltonian, num_qubits=lattice.num_qubits, **shape)
     return function(lattice if family == "hardware_efficient" else lattice.num_qubits, **shape)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +18,10 @@ from torchprop.training import write_parameters
 
 
 def reference_of(run: Run, hamiltonian: PauliSum) -> Reference:
-    return ground_energy(hamiltonian) if run.config.reference else Reference(None, "none: reference=false")
+    reference = ground_energy(hamiltonian) if run.config.reference else Reference(None, "none: reference=false")
+    if "not converged" in reference.method:  # not every task prints the method
+        warnings.warn(f"the reference energy {reference.energy:.6f} is from {reference.method}", stacklevel=2)
+    return reference
 
 
 def relative_error(energy: float | None, reference: float | None) -> float | None:

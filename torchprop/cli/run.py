@@ -8,6 +8,7 @@ import io
 import json
 import os
 import platform
+import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,7 +24,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchprop import _checks
-from torchprop._devices import checked_device
+from torchprop._devices import checked_device, widest_float
 from torchprop._files import atomic_path, write_text
 from torchprop._version import __version__
 from torchprop.methods.graph.truncation import Cutoffs
@@ -50,6 +51,8 @@ class Run:
         self.dtype = getattr(torch, _checks.choice(config.dtype, "dtype", ("float64", "float32")))
         automatic = "cuda" if torch.cuda.is_available() else "cpu"
         self.device = checked_device(automatic if config.device == "auto" else config.device)
+        if self.dtype.itemsize > widest_float(self.device).itemsize:
+            raise ValueError(f"device={self.device} has no float64; set dtype=float32")
         self.cutoffs = Cutoffs(**{field.name: config.truncation[field.name] for field in fields(Cutoffs)}).given()
         self.options()  # refuses bad ones before any work
         torch.manual_seed(self.seed)
@@ -71,6 +74,10 @@ class Run:
     def path(self, value: Any) -> Path:
         """A path from the configuration, relative to where the user stands."""
         return Path(self._hydra.runtime.cwd) / Path(str(value)).expanduser()
+
+    def placed(self, tensor: torch.Tensor) -> torch.Tensor:
+        """On the run's device, as precise as that allows."""
+        return tensor.to(self.device, widest_float(self.device))
 
     @property
     def progress(self) -> bool | None:
@@ -94,7 +101,11 @@ class Run:
     def checkpoints(self) -> Path:
         """Named by the settings, so that other settings in the same folder start afresh."""
         settings = {key: value for key, value in self.settings().items() if key not in _INCIDENTAL}
-        return self.folder / "checkpoints" / hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:16]
+        # The device is written as "auto". Folders that are named after another one stay valid.
+        variants = [settings | {"device": device} for device in ("auto", self.config.device, "cpu", "cuda")]
+        names = [hashlib.sha256(json.dumps(variant).encode()).hexdigest()[:16] for variant in variants]
+        folders = [self.folder / "checkpoints" / name for name in names]
+        return next((folder for folder in folders if folder.exists()), folders[0])
 
     def loop_options(self, stage: str) -> dict[str, Any]:
         """The options of `train` that make it resumable."""
@@ -107,7 +118,8 @@ class Run:
 
     def say(self, text: str) -> None:
         if self.is_first:
-            print(text, flush=True)
+            encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # a narrow one must not stop a run
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:

@@ -48,10 +48,10 @@ def assess(
     doubts = []
     if (exact := exact_surrogate(run, problem)) is not None:
         with torch.no_grad():
-            report["energy"] = best = exact(theta=theta.double()).item()
+            report["energy"] = best = exact(theta=theta.to(exact.theta)).item()
     else:
         memory = min(memory_limit(run.config.max_memory), _SERIES_MEMORY)
-        options = {"tolerance": tolerance, "max_memory": memory, "progress": run.progress}
+        options = {"tolerance": tolerance, "max_memory": memory, "progress": run.progress, "device": run.device}
         try:
             series = analysis.convergence(problem.circuit, problem.hamiltonian, theta, **options)
             report["convergence"], best, settled = asdict(series), series.values[-1], series.converged

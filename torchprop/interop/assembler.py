@@ -10,6 +10,13 @@ from torchprop.circuit.circuit import Circuit
 
 MAX_GATES = 2_000_000
 MAX_NESTING = 100
+MAX_TERMS = 2_000_000
+
+
+def check_terms(count: int) -> None:
+    """Called with the size of an operator before it is expanded."""
+    if count > MAX_TERMS:
+        raise ValueError(f"there are more terms than the limit of {MAX_TERMS:,}")
 
 
 def real_coefficient(value: Any) -> float:
@@ -29,6 +36,8 @@ class Assembler:
         self._measured: dict[int, str] = {}
 
     def gate(self, name: str, qubits: Sequence[int], angles: Iterable[Any] = (), words: Iterable[str] = ()) -> None:
+        if not qubits:  # a global phase
+            return
         for qubit in qubits:
             if qubit in self._measured:
                 raise ValueError(

@@ -7,9 +7,8 @@ from itertools import pairwise
 from math import pi
 from typing import Any
 
-import torch
-
 from torchprop import _checks
+from torchprop._devices import host_doubles
 from torchprop.circuit.angles import BINARY, AngleLike, fold, substitute
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import Operation, preparation
@@ -23,7 +22,7 @@ def named_values(values: Any, names: Sequence[str], what: str) -> dict[str, floa
         if set(values) != set(names):
             raise ValueError(f"{what} and the circuit differ in the name {min(set(values) ^ set(names))!r}")
         values = [values[name] for name in names]
-    tensor = torch.as_tensor(values, dtype=torch.float64)
+    tensor = host_doubles(values)
     if tensor.shape != (len(names),):
         raise ValueError(f"{what} must have shape [{len(names)}], got {list(tensor.shape)}")
     return {name: _checks.real(value, f"{what} {name!r}") for name, value in zip(names, tensor.tolist(), strict=True)}

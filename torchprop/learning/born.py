@@ -46,7 +46,7 @@ class MMDLoss(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        size, bits = circuit.num_qubits, np.asarray(data)
+        size, bits = circuit.num_qubits, np.asarray(data.cpu() if isinstance(data, Tensor) else data)
         if bits.ndim != 2 or bits.shape[1] != size or not len(bits) or not np.isin(bits, (0, 1)).all():
             raise ValueError(
                 f"data must be zeros and ones of shape [samples, {size}], got the shape {list(bits.shape)}"
@@ -59,8 +59,8 @@ class MMDLoss(nn.Module):
         self.surrogate = propagate(circuit, words, **options)
         patterns, counts = np.unique(bits.astype(float), axis=0, return_counts=True)
         targets = [counts @ (1 - 2 * (patterns @ mask % 2)) / len(bits) for mask in masks]
-        self.register_buffer("targets", self.theta.new_tensor(targets))
-        self.register_buffer("weights", self.theta.new_tensor(weights))
+        self.register_buffer("targets", torch.from_numpy(np.array(targets)).to(self.theta))
+        self.register_buffer("weights", torch.from_numpy(weights).to(self.theta))
 
     @property
     def theta(self) -> Tensor:
@@ -114,7 +114,7 @@ def read_bitstrings(path: PathLike, qubit_order: str | None = None) -> Tensor:
         samples.append([bit == "1" for bit in bits[::step]])
     if not samples:
         raise ValueError(f"{path} holds no bitstrings")
-    return torch.tensor(samples).long()
+    return torch.tensor(samples, device="cpu").long()
 
 
 def sample_bitstrings(circuit: Circuit, theta: Any, count: int, *, seed: int = 0, max_bond: int = 256) -> Tensor:
@@ -132,4 +132,4 @@ def sample_bitstrings(circuit: Circuit, theta: Any, count: int, *, seed: int = 0
         if (state.psi.max_bond() or 1) > max_bond:
             raise ValueError(f"the state needs a bond dimension above max_bond={max_bond} to be sampled")
     drawn = state.sample(_checks.integer(count, "count", 1), seed=seed)
-    return torch.tensor([[int(bit) for bit in bits] for bits in drawn])
+    return torch.tensor([[int(bit) for bit in bits] for bits in drawn], device="cpu")

@@ -33,9 +33,10 @@ class ReuploadingClassifier(nn.Module):
                 scale, shift = (circuit.parameter(f"{name}[{layer},{index}]") for name in ("scale", "shift"))
                 (circuit.ry, circuit.rx)[index % 2]((1 + scale) * angle + shift, index // 2)
         observables = [PauliSum([(1.0, f"{axis}{qubit}")]) for qubit in range(qubits) for axis in "XYZ"]
-        self.encode = nn.Linear(num_features, len(data))
+        self.encode = nn.Linear(num_features, len(data), device="cpu")
         self.surrogate = propagate(circuit, observables, **options)
-        self.decode = nn.Linear(len(observables), num_classes)
+        self.decode = nn.Linear(len(observables), num_classes, device="cpu")
+        self.to(self.surrogate.theta.device)
 
     def forward(self, features: Tensor) -> Tensor:
         return self.decode(self.surrogate(self.encode(features)))

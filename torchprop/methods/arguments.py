@@ -41,9 +41,9 @@ class ArgumentMap(nn.Module):
         self.stages = [(key[1], key[2], len(stages[key])) for key in sorted(stages)]
         pairs = [[column[rows[index][1]], column[rows[index][-1]]] for index in computed]
         buffers = {
-            "constants": torch.tensor([rows[index][1] for index in numbers], dtype=torch.float64),
-            "operands": torch.tensor(pairs, dtype=torch.int64).view(-1, 2),
-            "selection": torch.tensor([column[index] for index in selected], dtype=torch.int64),
+            "constants": torch.tensor([rows[index][1] for index in numbers], dtype=torch.float64, device="cpu"),
+            "operands": torch.tensor(pairs, dtype=torch.int64, device="cpu").view(-1, 2),
+            "selection": torch.tensor([column[index] for index in selected], dtype=torch.int64, device="cpu"),
         }
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)

@@ -35,22 +35,23 @@ def checked_problem(circuit: Circuit, observables: Any) -> PauliSum | list[Pauli
         observables = list(observables) if isinstance(observables, Iterable) else [observables]
         if not observables:
             raise ValueError("observables is an empty sequence")
+    checked = []
     for observable in as_list(observables):
         if not isinstance(observable, PauliSum):
             raise TypeError(f"observables must be a PauliSum or a sequence of them, got {type(observable).__name__}")
+        checked.append(observable := observable._on_wires(circuit._wire_places))
         if observable.num_qubits > circuit.num_qubits:
             raise ValueError(
                 f"an observable acts on qubit {observable.num_qubits - 1}, "
                 f"which is out of range for a circuit of {circuit.num_qubits} qubits"
             )
-    return observables
+    return checked[0] if isinstance(observables, PauliSum) else checked
 
 
 def checked_single(circuit: Circuit, observable: Any) -> PauliSum:
     if not isinstance(observable, PauliSum):
         raise TypeError(f"the observable must be one PauliSum, got {type(observable).__name__}")
-    checked_problem(circuit, observable)
-    return observable
+    return as_list(checked_problem(circuit, observable))[0]
 
 
 def default_theta(circuit: Circuit) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from torchprop import _checks
@@ -26,6 +26,7 @@ class PauliSum:
     """
 
     __array_ufunc__ = None  # makes `numpy.float64(2) * h` call __rmul__
+    _wire_labels: dict[int, Any] | None = None  # the wire of each qubit, for an operator from PennyLane
 
     def __init__(self, terms: Iterable[tuple[float, str]] = ()) -> None:
         if isinstance(terms, str) or not isinstance(terms, Iterable):
@@ -45,6 +46,19 @@ class PauliSum:
         for word, coefficient in terms:
             total._add(coefficient, word)
         return total
+
+    def _on_wires(self, places: Mapping[Any, int]) -> PauliSum:
+        """This sum for a circuit that has these qubits for its wire labels, which it may have numbered otherwise."""
+        labels = self._wire_labels or {}
+        if all(places.get(label, qubit) == qubit for qubit, label in labels.items()):
+            return self
+        if any(qubit not in labels or labels[qubit] not in places for word in self._terms for qubit, _ in word):
+            raise ValueError(
+                "the circuit and the observable number their wires differently; import both with the same wires="
+            )
+        return PauliSum._from_words(
+            (tuple(sorted((places[labels[q]], letter) for q, letter in word)), c) for word, c in self._terms.items()
+        )
 
     @property
     def num_qubits(self) -> int:
@@ -66,6 +80,9 @@ class PauliSum:
             return NotImplemented
         total = PauliSum()
         total._terms = dict(self._terms)
+        ours, theirs = self._wire_labels or {}, other._wire_labels or {}
+        if all(ours.get(qubit, label) == label for qubit, label in theirs.items()):
+            total._wire_labels = ours | theirs or None
         for word, coefficient in other._terms.items():
             total._add(coefficient, word)
         return total
@@ -83,7 +100,9 @@ class PauliSum:
 
     def __mul__(self, scalar: float) -> PauliSum:
         factor = _checks.real(scalar, "the factor of a PauliSum")
-        return PauliSum._from_words((word, factor * value) for word, value in self._terms.items())
+        scaled = PauliSum._from_words((word, factor * value) for word, value in self._terms.items())
+        scaled._wire_labels = self._wire_labels
+        return scaled
 
     __rmul__ = __mul__
 

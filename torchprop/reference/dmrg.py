@@ -63,7 +63,13 @@ def _operator_arrays(hamiltonian: PauliSum) -> list[np.ndarray]:
     return [arrays[0][0], *arrays[1:-1], arrays[-1][:, 1]]
 
 
-def dmrg_energy(hamiltonian: PauliSum, bond_dimension: int) -> float:
+def dmrg_energy(hamiltonian: PauliSum, bond_dimension: int) -> tuple[float, float, int]:
+    """The energy, how much it still changed at the end, and the bond dimension that it needed."""
+    # The solver's tolerances are absolute, so it sees no constant, and couplings of about 1 in any units.
+    constant = hamiltonian._terms.get((), 0.0)
+    sizes = np.array([abs(value) for word, value in hamiltonian._terms.items() if word])
+    unit = float(sizes.max() * np.square(sizes / sizes.max()).sum() / (sizes / sizes.max()).sum())
+    hamiltonian = PauliSum._from_words((word, value / unit) for word, value in hamiltonian._terms.items() if word)
     arrays = _operator_arrays(hamiltonian)
     real = np.isrealobj(arrays[0])
     x, y, z = best_product_state(hamiltonian, real=real)[1].numpy().T
@@ -77,4 +83,5 @@ def dmrg_energy(hamiltonian: PauliSum, bond_dimension: int) -> float:
     if worker.returncode:
         cause = worker.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise RuntimeError(f"DMRG failed with exit code {worker.returncode}: {cause}")
-    return float(worker.stdout.split()[-1])
+    energy, change, dimension = worker.stdout.split()[-3:]
+    return constant + unit * float(energy), unit * float(change), int(dimension)

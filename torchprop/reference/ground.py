@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -20,25 +21,34 @@ _MATRIX_ENTRIES = 100_000_000
 _DMRG_QUBITS = 128
 _DMRG_WIDTH = 12  # a periodic J1-J2 chain
 _DMRG_CUT = 4  # qubits on one side of a bond that interact across it
+_DMRG_WORK = 5e9  # qubits times width times the cube of the bond dimension: a minute or two
+_SETTLED = 2e-6  # the relative change below which DMRG counts as converged
 
 
 @dataclass(frozen=True)
 class Reference:
-    """A ground energy and how it was found; or None, and why there is none."""
+    """A ground energy and how it was found; or None, and why there is none.
+
+    `uncertainty` is 0 for exact diagonalisation. DMRG gives an upper bound, and this is how much
+    the last doubling of its bond dimension still lowered it.
+    """
 
     energy: float | None
     method: str
+    uncertainty: float = 0.0
 
 
 def ground_energy(
-    hamiltonian: PauliSum, *, method: str = "auto", bond_dimension: int = 48, cache: bool = True
+    hamiltonian: PauliSum, *, method: str = "auto", bond_dimension: int | None = None, cache: bool = True
 ) -> Reference:
     """The lowest eigenvalue, by "exact" diagonalisation or by "dmrg", or by whichever is affordable.
 
-    DMRG results are kept in the folder `TORCHPROP_CACHE`, by default `~/.cache/torchprop`.
+    DMRG doubles its bond dimension until the energy settles, up to `bond_dimension` or what is affordable.
+    Its results are kept in the folder `TORCHPROP_CACHE`, by default `~/.cache/torchprop`.
     """
     _checks.choice(method, "method", ("auto", "exact", "dmrg"))
-    _checks.integer(bond_dimension, "bond_dimension", 1)
+    if bond_dimension is not None:
+        _checks.integer(bond_dimension, "bond_dimension", 1)
     hamiltonian = PauliSum._from_words(term for term in hamiltonian._terms.items() if term[1])
     size = hamiltonian.num_qubits
     flips = {tuple(qubit for qubit, letter in word if letter != "Z") for word in hamiltonian._terms}
@@ -56,18 +66,31 @@ def ground_energy(
     if method == "auto" and (width(line) > _DMRG_WIDTH or _cut(line) > _DMRG_CUT):
         return Reference(None, f"none: {size} qubits are too many to diagonalise, and too far from a chain for DMRG")
 
-    description = f"DMRG, bond dimension {bond_dimension}"
-    key = json.dumps([__version__, description, sorted(line)])
+    if bond_dimension is None:
+        affordable = (_DMRG_WORK / (size * (2 + width(line)))) ** (1 / 3)
+        bond_dimension = max(2 ** int(math.log2(affordable)), 64)
+    energy, change, dimension = _cached_dmrg(line, bond_dimension) if cache else dmrg_energy(line, bond_dimension)
+    description = f"DMRG, bond dimension {dimension}"
+    if change > _SETTLED * abs(energy - hamiltonian._terms.get((), 0.0)):
+        description += f", not converged: an upper bound, ± {change:.1e}"
+    return Reference(energy, description, change)
+
+
+def _cached_dmrg(line: PauliSum, bond_dimension: int) -> tuple[float, float, int]:
+    key = json.dumps([__version__, "DMRG until it settles", bond_dimension, sorted(line)])
     path = cache_folder() / "dmrg" / f"{hashlib.sha256(key.encode()).hexdigest()}.json"
-    if cache:
-        with suppress(OSError, ValueError, TypeError):  # absent or damaged: it is computed again
-            return Reference(_checks.real(json.loads(path.read_text()), "the energy"), description)
-    energy = dmrg_energy(line, bond_dimension)
-    if cache:
-        with suppress(OSError):  # a read-only home folder must not cost the result
-            path.parent.mkdir(parents=True, exist_ok=True)
-            write_text(path, json.dumps(energy))
-    return Reference(energy, description)
+    with suppress(OSError, ValueError, TypeError):  # absent or damaged: it is computed again
+        energy, change, dimension = json.loads(path.read_text())
+        return (
+            _checks.real(energy, "the energy"),
+            _checks.real(change, "its change"),
+            _checks.integer(dimension, "a size"),
+        )
+    result = dmrg_energy(line, bond_dimension)
+    with suppress(OSError):  # a read-only home folder must not cost the result
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_text(path, json.dumps(result))
+    return result
 
 
 def _cut(hamiltonian: PauliSum) -> int:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchprop import _checks
+from torchprop._devices import host_doubles
 from torchprop._files import PathLike
 from torchprop.methods.graph.module import Surrogate
 from torchprop.pauli.sums import PauliSum
-from torchprop.training.loop import Options, Result, train
+from torchprop.training.loop import Options, Result, train, train_quietly
 from torchprop.training.starts import last_rotations, product_angles, random_start
 
 
@@ -37,13 +38,14 @@ def train_family(
     options, circuit, hamiltonian = options or Options(steps=400), surrogate.circuit, surrogate.observables
     if not isinstance(hamiltonian, PauliSum) or coefficients.dim() != 2 or coefficients.shape[1] != len(hamiltonian):
         raise ValueError("train_family needs a surrogate of one observable, and coefficients of shape [points, C]")
-    points = torch.arange(len(coefficients))
+    points = torch.arange(len(coefficients), device=surrogate.theta.device)
     history: list[Tensor] = []
     weights = coefficients.detach().to(surrogate.theta)
 
     def best_of(starts: Tensor, options: Options) -> tuple[Tensor, Tensor]:
         path = None if checkpoints is None else Path(checkpoints) / f"stage{len(history)}.safetensors"
-        result = train(
+        # Later stages start from minima, which they need not leave.
+        result = (train_quietly if history else train)(
             lambda theta: surrogate(theta=theta, coefficients=weights),
             starts.to(weights),
             options,
@@ -57,7 +59,7 @@ def train_family(
     count = _checks.integer(restarts, "restarts", 1) * len(points)
     starts = random_start(circuit, count, spread=spread, seed=seed).view(restarts, len(points), -1)
     if last_rotations(circuit):
-        starts += product_angles(circuit, hamiltonian, weights.double().cpu().numpy(), 48, seed)
+        starts += product_angles(circuit, hamiltonian, host_doubles(weights).numpy(), 48, seed)
     theta, loss = best_of(starts, options)
     for _ in range(_checks.integer(rounds, "rounds") if len(points) > 1 else 0):
         # Energies are linear in the coefficients, so one gradient rates every state at every point.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torchprop import _checks
+from torchprop._devices import widest_float
 from torchprop._files import PathLike
 from torchprop.circuit.circuit import Circuit
 from torchprop.methods.graph.propagate import propagate
@@ -23,6 +25,10 @@ from torchprop.training.optimizers import LBFGS, Adam
 Objective = Callable[..., Tensor]
 
 _OPTIMIZERS = {"adam": Adam, "lbfgs": LBFGS}
+
+
+class StuckWarning(UserWarning):
+    """No step lowered any loss."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,15 +93,15 @@ class _Run:
     def state(self) -> dict[str, Tensor]:
         return {
             **{f"optimizer.{name}": tensor for name, tensor in self.optimizer.state().items()},
-            **{name: torch.tensor(count) for name, count in self.counts.items()},
+            **{name: torch.tensor(count, device="cpu") for name, count in self.counts.items()},
             **self.tensors,
             "history": self.history[: self.counts["step"]],
         }
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.counts = {name: int(state.pop(name)) for name in self.counts}
-        self.tensors = {name: state.pop(name) for name in self.tensors}
-        self.history[: self.counts["step"]] = state.pop("history")
+        self.tensors = {name: state.pop(name).to(self.history) for name in self.tensors}
+        self.history[: self.counts["step"]] = state.pop("history").to(self.history)
         self.optimizer.restore({name.removeprefix("optimizer."): tensor for name, tensor in state.items()})
 
     def is_stale(self, options: Options) -> bool:
@@ -143,6 +149,7 @@ def train(
 
     Leading axes of `theta` are independent runs, such as restarts. A Surrogate is an objective:
     its own `theta` is the default start, and is set to the best parameters at the end.
+    It warns if no run could improve on its start.
 
     Args:
         refresh: Makes the objective for given parameters, in place of `objective`; see `moving_truncation`.
@@ -159,6 +166,8 @@ def train(
     start = own if theta is None else theta
     if not isinstance(start, Tensor) or start.dim() == 0 or start.numel() == 0:
         raise ValueError("training needs a starting theta of shape [..., P] with at least one parameter")
+    if isinstance(own, Tensor) and start.device != own.device:  # starts are made on the CPU
+        start = start.to(own.device, start.dtype if widest_float(own.device) == torch.float64 else own.dtype)
     shape, start = start.shape, start.detach().reshape(-1, start.shape[-1]).clone()
 
     run = _Run(start, options)
@@ -168,7 +177,10 @@ def train(
     current: Any = refresh(run.tensors["anchor"].view(shape)) if refresh else objective
     if store and run.counts["step"]:
         loss = _evaluate(current, run.tensors["best"], shape)[0]
-        if not torch.allclose(loss, run.tensors["lowest"], rtol=1e-5, atol=1e-7):
+        # Other devices add in another order, and a moving truncation may then keep other terms.
+        error = 1e-3 if refresh else max(1e-5, 1000 * torch.finfo(start.dtype).eps)
+        size = float(run.history.nan_to_num(0, 0, 0).abs().max())
+        if not torch.allclose(loss.to(start), run.tensors["lowest"], rtol=error, atol=1e-7 + error * size / 100):
             raise store.mismatch("objective")
 
     hidden, written = None if progress is None else not progress, time.monotonic()
@@ -191,10 +203,28 @@ def train(
     result = Result(run.tensors["best"].view(shape), run.tensors["lowest"].view(shape[:-1]), history)
     if not result.loss.isfinite().all():
         raise ValueError("the loss is not finite at the starting point")
+    if options.steps > 1 and options.lr and _gained_nothing(result):
+        warnings.warn(
+            f"training could not leave its start: the loss is still {float(result.loss.min()):.6g}. Unless that is "
+            "already the minimum, the start is a stationary point, such as an eigenstate; choose another one",
+            StuckWarning,
+            stacklevel=2,
+        )
     if isinstance(own, nn.Parameter):
         with torch.no_grad():
             own.copy_(result.best_theta)
     return result
+
+
+def _gained_nothing(result: Result) -> bool:
+    first = result.history[0]
+    return bool((first - result.loss <= 100 * torch.finfo(first.dtype).eps * first.abs().clamp(min=1e-3)).all())
+
+
+def train_quietly(*args: Any, **kwargs: Any) -> Result:
+    """`train`, for a start that may well be the minimum."""
+    with warnings.catch_warnings(action="ignore", category=StuckWarning):
+        return train(*args, **kwargs)
 
 
 @torch.enable_grad()
@@ -213,6 +243,9 @@ def moving_truncation(circuit: Circuit, observable: PauliSum, **options: Any) ->
     def refresh(theta: Tensor) -> Objective:
         if theta.numel() != theta.shape[-1]:
             raise ValueError("a moving truncation follows one set of parameters, not a batch of restarts")
-        return propagate(circuit, observable, around=theta.flatten(), **{"device": theta.device, **options})
+        surrogate = propagate(circuit, observable, around=theta.flatten(), **{"device": theta.device, **options})
+        if surrogate.theta.device == theta.device:
+            return surrogate
+        return lambda theta: surrogate(theta=theta.to(surrogate.theta)).to(theta.device).to(theta.dtype)
 
     return refresh

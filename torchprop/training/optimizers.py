@@ -26,7 +26,8 @@ class Adam:
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.theta.copy_(state.pop("theta"))
-        self._adam.state[self.theta] = state
+        # torch puts each entry where this device's Adam wants it.
+        self._adam.load_state_dict({**self._adam.state_dict(), "state": {0: state}})
 
 
 class LBFGS:
@@ -48,7 +49,7 @@ class LBFGS:
 
     def step(self, loss: Tensor, gradient: Tensor, lr: float) -> None:
         def dot(left: Tensor, right: Tensor) -> Tensor:
-            return torch.linalg.vecdot(left, right)[:, None]
+            return (left * right).sum(1, keepdim=True)  # not a matrix product, which autocast would narrow
 
         accepted = loss[:, None] <= self.loss + 1e-4 * dot(self.gradient, self.direction)
         move, change = self.theta - self.base, (gradient - self.gradient).nan_to_num()
@@ -84,7 +85,8 @@ class LBFGS:
         self.loss = torch.full_like(self.loss, torch.inf)
 
     def state(self) -> dict[str, Tensor]:
-        return {name: torch.as_tensor(value) for name, value in vars(self).items()}
+        return {**vars(self), "_count": torch.tensor(self._count, device="cpu")}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        vars(self).update(state, _count=int(state["_count"]))
+        self._count = int(state.pop("_count"))
+        vars(self).update({name: tensor.to(self.theta) for name, tensor in state.items()})

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchprop import _checks
+from torchprop._devices import host_doubles
 from torchprop._files import PathLike, write_text
 from torchprop.circuit.angles import Angle, substitute, symbols_in
 from torchprop.circuit.circuit import Circuit
@@ -19,15 +20,17 @@ from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.graph.storage import load
 from torchprop.methods.problem import START_SPREAD, checked_single
 from torchprop.pauli.sums import PauliSum
-from torchprop.training.loop import Options, train
+from torchprop.training.loop import Options, train_quietly
 from torchprop.training.product_state import anneal
 
 
 def random_start(circuit: Circuit, restarts: int = 1, *, spread: float = START_SPREAD, seed: int = 0) -> Tensor:
-    """[restarts, P] normal angles about zero."""
-    generator = torch.Generator().manual_seed(_checks.integer(seed, "seed"))
+    """[restarts, P] normal angles about zero, on the CPU."""
+    generator = torch.Generator("cpu").manual_seed(_checks.integer(seed, "seed"))
     shape = _checks.integer(restarts, "restarts", 1), len(circuit.parameter_names)
-    return _checks.real(spread, "spread", 0) * torch.randn(shape, generator=generator, dtype=torch.float64)
+    return _checks.real(spread, "spread", 0) * torch.randn(
+        shape, generator=generator, dtype=torch.float64, device="cpu"
+    )
 
 
 def product_start(
@@ -37,7 +40,7 @@ def product_start(
 
     The last one-qubit rotations of the circuit make that state, and all other angles are near zero.
     """
-    checked_single(circuit, hamiltonian)
+    hamiltonian = checked_single(circuit, hamiltonian)
     noise = random_start(circuit, restarts, spread=spread, seed=seed)
     return noise + product_angles(circuit, hamiltonian, np.array([list(hamiltonian._terms.values())]), 128, seed)
 
@@ -77,9 +80,11 @@ def product_angles(circuit: Circuit, hamiltonian: PauliSum, coefficients: np.nda
     weights = -torch.from_numpy(targets).flatten(1)
     fitted = random_start(small, len(weights), spread=0.2, seed=seed)
     for options in (Options(steps=100, lr=0.2), Options(optimizer="lbfgs", steps=30)):
-        fitted = train(lambda theta: bloch(theta=theta, coefficients=weights), fitted, options, progress=False).theta
+        fitted = train_quietly(
+            lambda theta: bloch(theta=theta, coefficients=weights), fitted, options, progress=False
+        ).theta
     column = {name: index for index, name in enumerate(circuit.parameter_names)}
-    theta = torch.zeros(len(weights), len(column), dtype=torch.float64)
+    theta = torch.zeros(len(weights), len(column), dtype=torch.float64, device="cpu")
     theta[:, [column[name] for name in free]] = fitted
     return theta
 
@@ -113,4 +118,4 @@ def read_parameters(path: PathLike, circuit: Circuit) -> Tensor:
         raise ValueError(
             f"{path} has {len(values)} parameters and the circuit {len(names)}; only one of them has {odd[0]!r}"
         )
-    return torch.tensor([_checks.real(values[name], f"{name} in {path}") for name in names], dtype=torch.float64)
+    return host_doubles([_checks.real(values[name], f"{name} in {path}") for name in names])

@@ -50,7 +50,7 @@ def main(run: Run) -> float | None:
         )
     nn.utils.vector_to_parameters(result.theta.clone(), model.parameters())
     with torch.no_grad():
-        accuracy = (model(unseen).argmax(1) == unseen_labels).double().mean().item()
+        accuracy = (model(unseen).argmax(1) == unseen_labels).sum().item() / len(unseen)
     write_tensors(run.folder / "network.safetensors", model.state_dict())
     write_text(run.folder / "circuit.qasm", model.surrogate.circuit.to_qasm(model.surrogate.theta))
     reports.write_history(run, result.history)

@@ -16,7 +16,7 @@ _WORDS_PRINTED = 20
 
 def main(run: Run) -> float | None:
     problem = build(run)
-    theta = given_parameters(run, problem.circuit).to(run.device)
+    theta = run.placed(given_parameters(run, problem.circuit))
     near: Any = {"around": theta, "radius": 0} if {"min_coefficient", "max_nodes"} & set(run.cutoffs) else {}
     with run.timed("propagation"):
         surrogate = propagate(problem.circuit, problem.hamiltonian, **run.cutoffs, **near, **run.engine_options())

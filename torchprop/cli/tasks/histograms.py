@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from torchprop import _text
 from torchprop.analysis import term_histograms
 from torchprop.cli.problem import build
 from torchprop.cli.run import Run
@@ -17,9 +18,8 @@ def main(run: Run) -> float | None:
             word = run.task.word or f"Z{circuit.num_qubits - 1}"
             counts = term_histograms(circuit, PauliSum([(1, word)]))
             surviving[depth] = counts.surviving_by_weight.total()
-            run.say(
-                f"depth {depth}: {surviving[depth]:,} terms survive, {counts.trimmed_by_weight.total():,} are trimmed"
-            )
+            alive, dead = _text.count(surviving[depth]), _text.count(counts.trimmed_by_weight.total())
+            run.say(f"depth {depth}: {alive} terms survive, {dead} are trimmed")
             for axes, kind, colour in zip(panels, ("weight", "frequency"), ("tab:blue", "tab:green"), strict=True):
                 kept, trimmed = getattr(counts, f"surviving_by_{kind}"), getattr(counts, f"trimmed_by_{kind}")
                 values = sorted(kept + trimmed)

@@ -25,7 +25,7 @@ def _curves(run: Run, lattice: lattices.Lattice) -> None:
     circuit = ansatz.kicked_ising(lattice, run.task.steps).with_noise(**run.config.noise)
     with run.timed("curves"), torch.no_grad():
         surrogate = propagate(circuit, list(observables.values()), **run.cutoffs, **run.engine_options())
-        values = surrogate(angles[:, None].to(run.device)).cpu()
+        values = surrogate(run.placed(angles[:, None])).cpu()
     run.say(
         f"{run.task.steps} steps: {surrogate.num_nodes:,} nodes, {surrogate.truncation}, {run.seconds['curves']:.1f} s"
     )
@@ -41,7 +41,13 @@ def _curves(run: Run, lattice: lattices.Lattice) -> None:
 def _deep(run: Run, lattice: lattices.Lattice) -> list[analysis.Convergence]:
     deep, series = run.task.deep, []
     angles, levels = _angles(deep.angles).tolist(), list(deep.min_coefficient)
-    options = {"levels": levels, "tolerance": 0, "max_memory": run.config.max_memory, "progress": run.progress}
+    options = {
+        "levels": levels,
+        "tolerance": 0,
+        "max_memory": run.config.max_memory,
+        "progress": run.progress,
+        "device": run.device,
+    }
     with run.timed("deep"):
         for angle in angles:
             circuit = ansatz.kicked_ising(lattice, deep.steps, theta=angle).with_noise(**run.config.noise)

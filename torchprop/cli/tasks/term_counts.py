@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from torchprop import _text
 from torchprop.cli.problem import build
 from torchprop.cli.run import Run
 from torchprop.methods.graph.propagate import propagate
@@ -17,7 +18,7 @@ def main(run: Run) -> float | None:
             rows.append(
                 (key, value, surrogate.num_terms, surrogate.num_terms / len(problem.hamiltonian), surrogate.num_nodes)
             )
-            run.say(f"{key}={value}: {surrogate.num_terms:,} terms in {surrogate.num_nodes:,} nodes")
+            run.say(f"{key}={value}: {_text.count(surrogate.num_terms)} terms in {surrogate.num_nodes:,} nodes")
     run.config.qubits = qubits
     run.table("term_counts.csv", ["varied", "value", "terms", "terms_per_word", "nodes"], rows)
     with run.figure("term_counts.png", 1, 3, sharey=True) as panels:

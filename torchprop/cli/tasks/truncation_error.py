@@ -20,7 +20,7 @@ _HEADER = ["cutoff", "level", "value_error", "gradient_error", "estimated_value_
 def main(run: Run) -> float | None:
     problem = build(run)
     shape = _checks.integer(run.task.samples, "task.samples", 1), len(problem.circuit.parameter_names)
-    theta = (2 * math.pi * torch.rand(shape, dtype=torch.float64)).to(run.device).requires_grad_()
+    theta = run.placed(2 * math.pi * torch.rand(shape, dtype=torch.float64)).requires_grad_()
 
     def sweep(surrogate: Surrogate) -> tuple[Tensor, Tensor]:
         values = surrogate(theta=theta)

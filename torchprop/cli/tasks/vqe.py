@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchprop import _text
 from torchprop.cli import reports, trust
 from torchprop.cli.problem import Problem, build, starting_points
 from torchprop.cli.run import Run
@@ -39,7 +40,7 @@ def _train(run: Run, problem: Problem) -> tuple[Any, Result]:
                 make: Any = propagate if run.ranks == 1 else ShardedSurrogate
                 surrogate = make(problem.circuit, problem.hamiltonian, **run.cutoffs, **run.engine_options() | near)
             if not moving:
-                run.say(f"{surrogate.num_terms:,} terms in {surrogate.num_nodes:,} nodes")
+                run.say(f"{_text.count(surrogate.num_terms)} terms in {surrogate.num_nodes:,} nodes")
         return surrogate.to(run.dtype)
 
     start = time.perf_counter()
@@ -107,6 +108,7 @@ def main(run: Run) -> float | None:
         **report,
         reference_energy=reference.energy,
         reference_method=reference.method,
+        reference_uncertainty=reference.uncertainty,
         relative_error=error,
         exact=surrogate.is_exact,
         qubits=circuit.num_qubits,

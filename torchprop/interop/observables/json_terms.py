@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import json
+import re
+import warnings
 from typing import Any
 
-from torchprop.interop.observables.terms import Terms, is_coefficient
+from torchprop.interop.observables.terms import Terms, is_coefficient, is_word
 
 WORD_NAMES = {"label", "word", "pauli", "term", "operator", "string", "op", "observable", "paulistring", "pauliword"}
 COEFFICIENT_NAMES = {"coefficient", "coeff", "coef", "weight", "value", "c"}
 _CONTAINERS = {"paulis", "terms", "hamiltonian", "labels"}
-_CONSTANTS = {"offset", "constant", "identity", "shift"}
+CONSTANT_NAMES = {"offset", "constant", "const", "identity", "shift", "repulsion", "core", "ecore", "scale", "factor"}
+_NOTES = {"name", "title", "description", "comment", "note", "notes", "source", "author", "date", "version", "id"}
+_COUNTS = {"n", "num", "qubits", "nqubits", "count", "size", "seed", "layers", "electrons", "orbitals", "version", "id"}
 
 
 class _Map(list[tuple[str, Any]]):
@@ -38,14 +42,43 @@ def _unwrapped(data: Any) -> Any:
         return data
     if len(found) > 1:
         raise ValueError(f"more than one of the keys {sorted(_CONTAINERS)} is present")
-    if constants := [key for key, value in data if key.lower() in _CONSTANTS and value]:
-        raise ValueError(f"the key {constants[0]!r} would be lost; write it as a term with the identity word")
-    for key, values in data:
+    terms = _unwrapped(found[0]) if isinstance(found[0], _Map) else found[0]
+    others = [(key, value) for key, value in data if key.lower() not in _CONTAINERS]
+    for index, (key, values) in enumerate(others):
         if key.lower().removesuffix("s") in COEFFICIENT_NAMES and key.endswith("s"):
-            if not (type(values) is type(found[0]) is list and len(values) == len(found[0])):
+            if not (type(values) is type(terms) is list and len(values) == len(terms)):
                 raise ValueError(f"{key!r} must be a list with one number for each word")
-            return [[label, value] for label, value in zip(found[0], values, strict=True)]
-    return _unwrapped(found[0])
+            terms = [[label, value] for label, value in zip(terms, values, strict=True)]
+            del others[index]
+            break
+    for key, value in others:
+        if lost := _could_count(key, value):
+            raise ValueError(
+                f"the key {lost!r} would be lost; write a constant as a term with the identity word, or remove the key"
+            )
+    if unread := [key for key, _ in others if not _is_named(key, _NOTES | _COUNTS)]:
+        warnings.warn(f"only the terms are read, and not the keys {', '.join(map(repr, unread))}", stacklevel=4)
+    return terms
+
+
+def _is_named(key: str, names: set[str]) -> bool:
+    return not names.isdisjoint(map(str.lower, re.findall(r"[A-Z]?[a-z]+|[A-Z]+", key)))
+
+
+def _could_count(key: str, value: Any, in_table: bool = False) -> str | None:
+    """The key of a number that may be part of the Hamiltonian. Tables of whole numbers are graphs and layouts."""
+    if isinstance(value, list):
+        inner = not _is_named(key, CONSTANT_NAMES)
+        pairs = value if isinstance(value, _Map) else [(key, part) for part in value]
+        lost = (_could_count(name if inner else key, part, inner) for name, part in pairs)
+        return next((name for name in lost if name), None)
+    if isinstance(value, str):
+        is_number = is_coefficient(value) and not _is_named(key, _NOTES | _COUNTS)
+        return key if is_number or (is_word(value) and not _is_named(key, _NOTES)) else None
+    if not value or value is True:
+        return None
+    harmless = _is_named(key, _COUNTS) or (in_table and not is_word(key))
+    return None if key == "version" or (type(value) is int and harmless and not _is_named(key, CONSTANT_NAMES)) else key
 
 
 def _coefficient(value: Any) -> Any:

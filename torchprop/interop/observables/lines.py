@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import re
+from contextlib import suppress
 
-from torchprop.interop.observables.json_terms import COEFFICIENT_NAMES, WORD_NAMES
-from torchprop.interop.observables.terms import NUMBER, Terms, is_coefficient
+from torchprop.interop.observables.json_terms import COEFFICIENT_NAMES, CONSTANT_NAMES, WORD_NAMES
+from torchprop.interop.observables.terms import NUMBER, Terms, is_coefficient, is_word
 
 _COEFFICIENT = rf"[+-]?\({NUMBER}\)|{NUMBER}"
 # A number may touch its word only if the word is sparse: "0.5i" is not a term.
@@ -16,6 +18,9 @@ _NEXT_TERM = re.compile(r"(?<=[\]IXYZixyz0-9]) (?=[+-] )")
 # Not a spreadsheet's error value, which must be refused and not skipped.
 _COMMENT = re.compile(r"(?:^|(?<=\s))(?:#(?!N/A|VALUE!|REF!|DIV/0!|NAME\?|NUM!|#++[,;\t]\w)|//)")
 _TITLES = {"qubitoperator:"}  # written by OpenFermion
+_TITLE_LINES = 5
+# Columns that change what a row means, even when they hold text.
+_MEANINGFUL = re.compile("unit|sign|phase|qubit|site|wire|order|imag|real|part|scale|factor|active|enable|include")
 
 
 def _role(name: str) -> str:
@@ -24,8 +29,48 @@ def _role(name: str) -> str:
         return "word"
     if {plain, plain.removesuffix("s")} & COEFFICIENT_NAMES:
         return "coefficient"
-    # Any other column could change the meaning, as "imag" or "qubits" would.
+    if _MEANINGFUL.search(plain):
+        return "meaningful"
+    # Any other column is read past only while it holds plain text.
     return "aside" if plain.removesuffix("s") in ("", "index", "id", "note", "comment", "description") else "unknown"
+
+
+def _split(line: str) -> tuple[str | None, list[str]]:
+    delimiter = next((mark for mark in ";\t,|" if mark in line.strip()), None)
+    fields = [line] if delimiter is None else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return delimiter, [field.strip().strip("\"'") for field in fields]
+
+
+def _is_text(cell: str) -> bool:
+    return any(map(str.isalpha, cell)) and not is_coefficient(cell.replace(",", ".")) and not is_word(cell)
+
+
+def _is_title(line: str) -> bool:
+    """Not a term, and not a named number such as "offset: 0.7"."""
+    cells = [cell for cell in _split(line)[1] if cell]
+    named = not CONSTANT_NAMES.isdisjoint(re.findall("[a-z]+", line.lower())) and re.search("[0-9]", line)
+    if named or re.fullmatch(rf"\s*+[\w ]+[:=]\s*+(?:{NUMBER})[\s,;]*+", line, re.I):
+        return False
+    try:
+        _Lines(Terms("left")).read(line)
+    except ValueError:
+        return all(map(_is_text, cells))
+    return not any(is_coefficient(part) or is_word(part) for cell in cells for part in cell.split())
+
+
+def _title_length(lines: list[str]) -> int:
+    """The number of lines above a header that names both columns, if they are all titles."""
+    filled = ((index, _COMMENT.split(line, maxsplit=1)[0]) for index, line in enumerate(lines))
+    for index, line in itertools.islice((pair for pair in filled if pair[1].strip(" \t,;")), _TITLE_LINES + 1):
+        fields = _split(line)[1]
+        roles = {_role(name) for name in (fields if len(fields) > 1 else fields[0].split())}
+        if {"word", "coefficient"} <= roles or (
+            len(fields) > 1 and all(fields[:2]) and roles & {"word", "coefficient"}
+        ):
+            return index
+        if not _is_title(line):
+            break
+    return 0
 
 
 class _Lines:
@@ -34,19 +79,22 @@ class _Lines:
         self.roles: list[str] | None = None
         self.decimal_marks: set[str] = set()
         self.is_open = False  # the last line ended in a plus
+        self.is_paired = False
+        self.label: str | None = None  # a word that stood alone, whose coefficient is on the next line
 
     def read(self, line: str) -> None:
         if line.lower() in _TITLES or re.fullmatch("sep=.?", line.strip()):
             return
-        delimiter = next((mark for mark in ";\t,|" if mark in line.strip()), None)
-        fields = [line] if delimiter is None else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        fields = [field.strip().strip("\"'") for field in fields]
+        delimiter, fields = _split(line)
         if not any(fields) or (not self.terms.count and self.roles is None and self._read_header(fields)):
             return
         if self.roles and delimiter:
             if len(fields) < len(self.roles) or any(fields[len(self.roles) :]):
                 raise ValueError(f"the header has {len(self.roles)} columns and this line has {len(fields)}")
-            fields = [field for field, role in zip(fields, self.roles, strict=False) if role != "aside"]
+            for field, role in zip(fields, self.roles, strict=False):
+                if role == "text" and field and not _is_text(field):
+                    raise ValueError(f"{field[:40]!r} stands in a column of unknown meaning; remove that column")
+            fields = [field for field, role in zip(fields, self.roles, strict=False) if role not in ("aside", "text")]
         fields = [field for field in fields if field]
         if delimiter is None or (delimiter == "\t" and "," not in line):
             self._read_free(" ".join(" ".join(fields).split()))
@@ -62,7 +110,9 @@ class _Lines:
         roles = [_role(name) for name in names]
         if not {"word", "coefficient"} & set(roles) or re.search("[0-9]", "".join(names)):
             return False
-        if len(fields) > 1 and len(roles) - roles.count("aside") != 2:
+        if {"word", "coefficient"} <= set(roles):
+            roles = ["text" if role == "unknown" else role for role in roles]
+        if len(fields) > 1 and len(roles) - roles.count("aside") - roles.count("text") != 2:
             raise ValueError("the header must have one column of words, one of coefficients, and else only notes")
         self.roles = roles if len(fields) > 1 else []
         return True
@@ -81,6 +131,17 @@ class _Lines:
         self.terms.add(numbers[found[0]], fields[1 - found[0]])
 
     def _read_free(self, line: str) -> None:
+        if self.label is not None:
+            if not is_coefficient(line.replace(" ", "")):
+                raise ValueError(f"the word {self.label[:60]!r} on the line before has no coefficient")
+            self.terms.add(line.replace(" ", ""), self.label)
+            self.label = None
+            return
+        if is_word(line) and (self.is_paired or not self.terms.count):
+            self.label, self.is_paired = line, True
+            return
+        if self.is_paired:
+            raise ValueError(f"expected a word, since words and coefficients alternate, got {line[:60]!r}")
         if line.isdecimal() and not self.terms.count:
             raise ValueError(f"a first line of {line} could be a count or a constant; remove it, or write '{line} I'")
         self.is_open = line.endswith("+")
@@ -97,12 +158,17 @@ class _Lines:
 
 def read_lines(text: str, terms: Terms) -> None:
     reader = _Lines(terms)
-    for number, line in enumerate(text.split("\n"), 1):
+    lines, first = text.split("\n"), 0
+    with suppress(csv.Error):  # reported with its line below
+        first = _title_length(lines)
+    for number, line in enumerate(lines[first:], first + 1):
         if line.lstrip().startswith(('"#', '"//')):  # a comment that a spreadsheet has quoted
             continue
         try:
             reader.read(_COMMENT.split(line, maxsplit=1)[0])
         except (ValueError, csv.Error) as error:
             raise ValueError(f"line {number}: {error}") from None
+    if reader.label is not None:
+        raise ValueError(f"the last word {reader.label[:60]!r} has no coefficient, so the file seems to be cut off")
     if reader.is_open:
         raise ValueError("the last term ends in '+', so the file seems to be cut off")

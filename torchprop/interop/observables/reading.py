@@ -8,13 +8,14 @@ from torchprop import _checks
 from torchprop._files import PathLike
 from torchprop.interop.observables.json_terms import read_json
 from torchprop.interop.observables.lines import read_lines
+from torchprop.interop.observables.printed import read_printed
 from torchprop.interop.observables.terms import Terms
 from torchprop.interop.text import read_text
 from torchprop.pauli.sums import PauliSum
 
 
 def read_observable(path: PathLike, qubit_order: str | None = None) -> PauliSum:
-    """Read OpenFermion text, sparse text, dense labels, CSV or JSON.
+    """Read OpenFermion text, sparse text, dense labels, CSV, JSON, or what Qiskit, PennyLane or Cirq print.
 
     `qubit_order` says where qubit 0 stands in a dense label such as "XIZ": "left", or "right"
     as in Qiskit. A file with dense labels is refused without it.
@@ -22,7 +23,8 @@ def read_observable(path: PathLike, qubit_order: str | None = None) -> PauliSum:
     terms = Terms(None if qubit_order is None else _checks.choice(qubit_order, "qubit_order", ("left", "right")))
     text = read_text(path)
     try:
-        (read_json if re.match(r'\s*+(\{|\[\s*+[\[{"])', text) else read_lines)(text, terms)
+        if not read_printed(text, terms):
+            (read_json if re.match(r'\s*+(\{|\[\s*+[\[{"])', text) else read_lines)(text, terms)
     except RecursionError:
         raise ValueError(f"{path}: the JSON is nested too deeply") from None
     except ValueError as error:

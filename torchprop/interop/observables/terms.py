@@ -5,16 +5,14 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from torchprop.interop.assembler import real_coefficient
+from torchprop.interop.assembler import check_terms, real_coefficient
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import MAX_QUBITS, Word, parse_word
-
-MAX_TERMS = 2_000_000
 
 _REAL = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:e[+-]?[0-9]++)?"
 NUMBER = rf"[+-]?{_REAL}(?:[+-]{_REAL}j|j)?"
 _NUMBER = re.compile(rf"([+-]?)\(({NUMBER})\)|()({NUMBER})", re.I)
-_SPARSE = re.compile(r"(?:[IXYZ]_?[0-9]++[\s*@]*+)++")
+_SPARSE = re.compile(r"(?:[IXYZ][_ ]?[0-9]++[\s*@]*+)++")
 _DENSE = re.compile(r"[IXYZ]++")
 
 
@@ -32,6 +30,10 @@ def is_coefficient(text: str) -> bool:
     return _NUMBER.fullmatch(text.strip()) is not None
 
 
+def is_word(text: str) -> bool:
+    return bool(_SPARSE.fullmatch(text) or _DENSE.fullmatch(text))
+
+
 class Terms:
     """Collects the terms of one file, and holds its dense labels to one length and one order."""
 
@@ -44,8 +46,7 @@ class Terms:
 
     def add(self, coefficient: Any, label: str) -> None:
         self.count += 1
-        if self.count > MAX_TERMS:
-            raise ValueError(f"there are more terms than the limit of {MAX_TERMS:,}")
+        check_terms(self.count)
         self._unlabelled += not label.strip()
         if self._unlabelled > 1:
             raise ValueError("a second term has no word, so a column seems to be missing; write the identity as I")
@@ -62,7 +63,7 @@ class Terms:
             return ()
         if not text or _SPARSE.fullmatch(text):
             self._has_sparse = True
-            return parse_word(" ".join(re.findall(r"[IXYZ][0-9]+", text.replace("_", ""))))
+            return parse_word(" ".join(re.findall(r"[IXYZ][0-9]+", re.sub("[_ ](?=[0-9])", "", text))))
         if not _DENSE.fullmatch(text):
             raise ValueError(f"{label[:60]!r} is not a Pauli word such as 'X0 Z3' or 'XIIZ'")
         if self.qubit_order is None:

@@ -1,27 +1,27 @@
-"""Circuits and operators from PennyLane. Functions are traced with arrays of symbolic angles."""
+"""Circuits and operators from PennyLane."""
 
 from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from itertools import combinations
+import warnings
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchprop._extras import require
-from torchprop.circuit.angles import Angle
 from torchprop.circuit.circuit import Circuit
-from torchprop.circuit.gates import Operation
-from torchprop.interop.assembler import MAX_NESTING, Assembler, real_coefficient
-from torchprop.interop.pennylane.writing import CLASS_NAMES
-from torchprop.interop.qasm.library import inverted
+from torchprop.interop.assembler import Assembler, real_coefficient
+from torchprop.interop.pennylane.arguments import replaced
+from torchprop.interop.pennylane.gates import Translator
+from torchprop.interop.pennylane.operators import terms_of
+from torchprop.interop.pennylane.tracer import Traced
+from torchprop.interop.pennylane.tracing import Symbols, trace
 from torchprop.pauli.sums import PauliSum
 
-_IGNORED = {"Identity", "Barrier", "WireCut", "Snapshot", "GlobalPhase"}
-_OUR_NAMES = {theirs: ours for ours, theirs in CLASS_NAMES.items()} | {"AmplitudeDamping": "amplitude_damp"}
-_CHANNELS = {"BitFlip": "X", "PhaseFlip": "Z", "DepolarizingChannel": "XYZ"}
+_IDEAL_DEVICES = ("default.", "lightning.", "reference.", "null.")
 
 
 def from_pennylane(
@@ -32,63 +32,129 @@ def from_pennylane(
     wires: Sequence[Hashable] | None = None,
     **kwargs: Any,
 ) -> Any:
-    """A `Circuit` from a quantum function, QNode, tape or template; a `PauliSum` from an observable.
+    """A `Circuit` from a quantum function, QNode, `TorchLayer`, tape or template; a `PauliSum` from an observable.
 
-    A function is called with symbols shaped like `args`, which are named after its arguments
-    and flattened in order, and with `kwargs` as they are. Its measurements are ignored.
+    A function is called with symbols in place of the numbers in `args`, which are named after its
+    arguments and flattened in order, and with `kwargs` as they are. Flags, texts and an argument
+    called `wires` stay fixed too. What needs the value of a symbol, such as a branch, is refused.
+    Measurements are ignored. A `TorchLayer` takes one example of its inputs.
 
     Args:
         inputs: The arguments of a function that are data; the others are trainable.
             For a tape or a template, the positions of the data among its parameters.
         parameters: For a tape or a template, the positions of the trainable ones, such as
             `tape.trainable_params`. All other values stay fixed.
-        wires: The wire labels in the order of our qubits. By default a QNode's device gives
-            them, and otherwise the labels must be qubit numbers.
+        wires: The wire labels in the order of our qubits. By default labels that are all numbers
+            are the qubits' numbers, and others take the order of the QNode's device.
+            A function that needs an argument `wires` is given them.
     """
     qml = require("pennylane", "pennylane")
     # PennyLane picks an array library by the module of a value's class; NumPy can hold angles.
-    require("autoray", "pennylane").register_backend(Angle, "numpy")
-    symbols: dict[str, bool] = {}  # whether each is an input
+    require("autoray", "pennylane").register_backend(Traced, "numpy")
     if isinstance(obj, qml.operation.Operator) and not _is_gate(qml, obj):
-        return _observable(qml, obj, _places(obj.wires, wires))
+        places = _places(obj.wires, wires)
+        observable = PauliSum._from_words((w, real_coefficient(c)) for w, c in terms_of(qml, obj, places).items())
+        observable._wire_labels = {places[wire]: wire for wire in obj.wires}
+        return observable
+    device_wires: list[Hashable] = []
     if isinstance(obj, qml.operation.Operator | qml.tape.QuantumScript):
-        tape = obj if isinstance(obj, qml.tape.QuantumScript) else qml.tape.QuantumScript([obj])
-        positions = sorted({*parameters, *inputs})
-        values = [value for operation in tape.operations for value in operation.data]
-        if any(not isinstance(position, numbers.Integral) or not 0 <= position < len(values) for position in positions):
-            raise ValueError(f"the gates have {len(values)} parameters, so positions run from 0 to {len(values) - 1}")
-        arrays = [
-            _symbols(f"{'x' if k in inputs else 'theta'}{k}", values[int(k)], k in inputs, symbols) for k in positions
-        ]
-        tape = tape.bind_new_parameters(arrays, positions) if positions else tape
+        tape, symbols = _with_symbols(qml, obj, parameters, inputs)
     elif callable(obj):
+        if isinstance(obj, torch.nn.Module) and hasattr(obj, "qnode_weights"):
+            if len(args) != 1:
+                raise ValueError("a TorchLayer needs one example of its inputs, as in from_pennylane(layer, x)")
+            layer: Any = obj
+            example: Any = torch.as_tensor(args[0])
+            obj, inputs, kwargs = layer.qnode, example, dict(layer.qnode_weights)
+            args = args[1:]
         if isinstance(obj, qml.QNode):
-            obj, wires = _plain_function(obj), obj.device.wires if wires is None else wires
-        names = list(inspect.signature(obj).parameters)[: len(args)]
-        data = {inputs} if isinstance(inputs, str) else set(inputs)
-        if parameters or len(names) < len(args) or not data <= set(names):
-            raise ValueError(f"give one example for each argument, and name the inputs among {names}")
-        arrays = [_symbols(name, value, name in data, symbols) for name, value in zip(names, args, strict=True)]
-        tape = qml.tape.make_qscript(obj)(*arrays, **kwargs)
+            obj, device_wires = _plain_function(obj), list(obj.device.wires or ())
+        if len(parameters):
+            raise ValueError(
+                "parameters= is for tapes and templates; give a function's trainable arguments by position"
+            )
+        tape, symbols = trace(qml, obj, *_call(obj, args, kwargs, inputs, wires))
     else:
         raise TypeError(f"from_pennylane takes a function, a QNode, a tape or an operator, got {type(obj).__name__}")
 
-    places = _places(tape.wires, wires)
+    if device_wires and (foreign := [wire for wire in tape.wires if wire not in device_wires]):
+        raise ValueError(f"the wire {foreign[0]!r} is not among the device's wires {device_wires}")
+    if wires is None and not _are_numbers(device_wires):
+        wires = device_wires
+    places = _places(list(tape.wires) + (device_wires if wires is None else []), wires)
     assembler = Assembler(Circuit(max(places.values(), default=0) + 1))
-    for name, is_input in symbols.items():
-        (assembler.circuit.input if is_input else assembler.circuit.parameter)(name)
+    assembler.circuit._wire_places = places
+    for name in symbols.examples:
+        (assembler.circuit.input if name in symbols.inputs else assembler.circuit.parameter)(name)
+    translator = Translator(qml, places, symbols.near(0.5))
     with qml.QueuingManager.stop_recording():
         for gate in tape.operations:
             for wire in gate.wires if isinstance(gate, qml.operation.StatePrepBase) else ():
                 assembler.reset(places[wire])  # its decomposition starts from zeros
-            for operation in _operations(qml, gate, places):
+            for operation in translator.operations(gate):
                 assembler.gate(*operation)
     return assembler.circuit
+
+
+def _with_symbols(qml: Any, obj: Any, parameters: Collection[int], inputs: Collection[Any]) -> tuple[Any, Symbols]:
+    tape = obj if isinstance(obj, qml.tape.QuantumScript) else qml.tape.QuantumScript([obj])
+    count = sum(len(gate.data) for gate in tape.operations)
+    # A tape also counts the coefficients of what it measures, which are no part of the circuit.
+    total = len(tape.get_parameters(trainable_only=False))
+    if any(not isinstance(k, numbers.Integral) or not 0 <= int(k) < total for k in (*parameters, *inputs)):
+        raise ValueError(f"the gates have {count} parameters, so positions run from 0 to {count - 1}")
+    positions, symbols = sorted(k for k in {*parameters, *inputs} if k < count), Symbols()
+    values = [value for gate in tape.operations for value in gate.data]
+
+    def traced(k: int) -> Any:
+        stem = f"{'x' if k in inputs else 'theta'}{k}"
+        return replaced(values[k], stem, lambda name, value: symbols.declare(name, value, k in inputs), True, True)
+
+    try:
+        return tape.bind_new_parameters([traced(k) for k in positions], positions) if positions else tape, symbols
+    except Exception as error:  # an operator that checks its numbers can fail on symbols in any way
+        raise ValueError(f"not all of the positions {positions} can be traced as angles: {error}") from error
+
+
+def _call(
+    function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], inputs: Any, wires: Sequence[Hashable] | None
+) -> tuple[inspect.BoundArguments, list[str], set[str]]:
+    """The example call, the arguments to trace, and those of them that are data."""
+    signature = inspect.signature(function)
+    names = list(signature.parameters)[: len(args)]
+    if isinstance(inputs, torch.Tensor | np.ndarray):  # called as a TorchLayer calls it: all by keyword
+        names += ["inputs", *(name for name, value in kwargs.items() if isinstance(value, torch.Tensor | np.ndarray))]
+        kwargs, inputs = {"inputs": inputs, **kwargs}, "inputs"
+    if wires is not None and "wires" in signature.parameters and "wires" not in names:
+        if signature.parameters["wires"].default is not inspect.Parameter.empty:
+            warnings.warn("wires= orders the qubits; the function keeps its default for its own wires", stacklevel=3)
+        elif _are_numbers(wires) and list(wires) != list(range(len(wires))):
+            raise ValueError(
+                f"wires={list(wires)} could be the function's argument or the order of the qubits; "
+                "give the function its wires by position"
+            )
+        else:
+            kwargs = {**kwargs, "wires": wires}
+    data = {inputs} if isinstance(inputs, str) else set(inputs)
+    try:
+        call = signature.bind(*args, **kwargs)
+    except TypeError as error:
+        raise ValueError(f"give one example for each argument of the function: {error}") from None
+    if not data <= set(names):
+        raise ValueError(f"give one example for each argument, and name the inputs among {names}")
+    return call, [name for name in names if name != "wires"], data
 
 
 def _plain_function(qnode: Any) -> Any:
     if len(qnode.compile_pipeline if hasattr(qnode, "compile_pipeline") else qnode.transform_program):
         raise ValueError("the QNode has transforms, which would be lost; apply them to its quantum function")
+    device = qnode.device
+    if hasattr(device, "original_device") or getattr(device, "readout_err", None):
+        raise ValueError(
+            "the QNode's device has noise or another transform, which would be lost; apply it to the quantum function"
+        )
+    if not device.name.startswith(_IDEAL_DEVICES):
+        warnings.warn(f"only the gates are imported, and no noise that the device {device.name} has", stacklevel=3)
     return qnode.func
 
 
@@ -98,73 +164,16 @@ def _is_gate(qml: Any, operator: Any) -> bool:
     return isinstance(operator, qml.operation.Operation) and not is_both
 
 
-def _symbols(name: str, example: Any, is_input: bool, symbols: dict[str, bool]) -> Any:
-    array = np.empty(tuple(np.shape(example)), object)
-    for index in np.ndindex(array.shape):
-        label = f"{name}[{','.join(map(str, index))}]" if index else name
-        array[index], symbols[label] = Angle("symbol", name=label), is_input
-    return array if array.ndim else array.item()
+def _are_numbers(wires: Collection[Hashable]) -> bool:
+    return all(isinstance(wire, numbers.Integral) and wire >= 0 for wire in wires)
 
 
 def _places(used: Collection[Hashable], wires: Sequence[Hashable] | None) -> dict[Hashable, int]:
     if wires is None:
-        if not all(isinstance(wire, numbers.Integral) and wire >= 0 for wire in used):
+        if not _are_numbers(used):
             raise ValueError(f"the wires {list(used)} are not qubit numbers; give their order as wires=[...]")
         return {wire: int(wire) for wire in used}  # type: ignore[call-overload]
     places = {wire: index for index, wire in enumerate(wires)}
     if len(places) != len(wires) or not set(used) <= set(places):
         raise ValueError(f"wires={list(wires)} must name each of the wires {list(used)} once")
     return places
-
-
-def _observable(qml: Any, operator: Any, places: Mapping[Hashable, int]) -> PauliSum:
-    sentence = operator.pauli_rep
-    if sentence is None:
-        if len(operator.wires) > 10:
-            raise ValueError(f"the observable {operator.name} is not a sum of Pauli words")
-        sentence = qml.pauli_decompose(qml.matrix(operator), wire_order=operator.wires, pauli=True)
-    words = ((value, " ".join(f"{p}{places[wire]}" for wire, p in word.items())) for word, value in sentence.items())
-    return PauliSum((real_coefficient(value), word) for value, word in words)
-
-
-def _angles(gate: Any) -> tuple[Any, ...]:
-    if any(getattr(value, "ndim", 0) for value in gate.data):
-        raise ValueError(f"{gate.name} has a batch of angles; give the example of a single sample")
-    return tuple(value.item() if hasattr(value, "item") else value for value in gate.data)
-
-
-def _operations(qml: Any, gate: Any, places: Mapping[Hashable, int], depth: int = 0) -> list[Operation]:
-    name, qubits = gate.name, tuple(places[wire] for wire in gate.wires)
-    known = name if type(gate) is getattr(qml, name, None) else None  # users' classes can have any name
-    if type(gate).__name__ in ("MidMeasure", "MidMeasureMP", "PauliMeasure", "Conditional"):
-        raise ValueError(f"mid-circuit measurement and classical control ({name}) are not supported")
-    if known in _IGNORED or (isinstance(gate, qml.ops.Exp) and gate.base.name == "Identity"):
-        return []
-    if known in _OUR_NAMES:
-        return [Operation(_OUR_NAMES[name], qubits, _angles(gate))]
-    if known in _CHANNELS:
-        errors = tuple(_CHANNELS[name])
-        return [Operation("pauli_channel", qubits, (_angles(gate)[0] / len(errors),) * len(errors), errors)]
-    if known in ("PauliRot", "MultiRZ"):
-        word = gate.hyperparameters.get("pauli_word", "Z" * len(qubits))
-        return [Operation("pauli_rotation", qubits, _angles(gate), (word,))]
-    if isinstance(gate, qml.ops.Adjoint):
-        parts = _operations(qml, gate.base, places, depth + 1)
-        if len(parts) == 1 and parts[0].name in ("s", "t", "sx"):
-            return [parts[0]._replace(name=f"{parts[0].name}dg")]
-        return [part for part in inverted(parts) if part.qubits]
-    sentence = gate.base.pauli_rep if isinstance(gate, qml.ops.Evolution) else None
-    if sentence and all(left.commutes_with(right) for left, right in combinations(sentence, 2)):
-        time = _angles(gate)[0]
-        terms = ((word, 2 * real_coefficient(value) * time) for word, value in sentence.items() if word)
-        return [
-            Operation("pauli_rotation", tuple(map(places.__getitem__, w)), (a,), ("".join(w.values()),))
-            for w, a in terms
-        ]
-    try:
-        if depth > MAX_NESTING:
-            raise ValueError("its decomposition does not end")
-        decomposition = gate.decomposition()
-    except Exception as error:  # decompositions are foreign code, and can fail on symbols in any way
-        raise ValueError(f"the gate {name} is not supported, and PennyLane cannot decompose it: {error!r}") from error
-    return [operation for part in decomposition for operation in _operations(qml, part, places, depth + 1)]

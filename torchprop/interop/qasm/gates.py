@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchprop import _checks
 from torchprop.circuit.angles import AngleLike, as_angle
 from torchprop.circuit.gates import GATES, Operation
 from torchprop.interop.assembler import MAX_GATES, MAX_NESTING
-from torchprop.interop.qasm.library import ALIASES, controlled, global_phase, inverted
+from torchprop.interop.modifiers import controlled, global_phase, powered
+from torchprop.interop.qasm.library import ALIASES, BRAKET_ALIASES
 from torchprop.interop.qasm.syntax import evaluate
 
 Scope = Mapping[str, AngleLike]
@@ -27,7 +28,7 @@ class Definition:
     size: int = 1  # gates after expansion; at least the calls made on the way
     rotations: int = 1  # the same, after modifiers have turned it into rotations
     depth: int = 0
-    unsure_phase: bool = False  # the include files and Qiskit give it different global phases
+    unsure_phase: bool = False  # the specification and Qiskit give it different global phases
 
 
 @dataclass
@@ -48,9 +49,11 @@ class Call:
 
 def native_gates() -> dict[str, Definition]:
     gates = {"gphase": Definition("gphase", ["angle"], 0)}
-    for spelling, name in ({name: name for name in GATES} | ALIASES).items():
+    for spelling, name in ({name: name for name in GATES} | ALIASES | BRAKET_ALIASES).items():
         qubits, angles, rotations = GATES[name]
-        gates[spelling] = Definition(name, [""] * angles, qubits, None, 1, len(rotations) + 1, 0, spelling == "u3")
+        gates[spelling] = Definition(
+            name, [""] * angles, qubits, None, 1, len(rotations) + 1, 0, spelling in ("U", "u3")
+        )
     return gates
 
 
@@ -61,13 +64,19 @@ def resolve(node: Any, gates: Mapping[str, Definition], scope: Scope) -> tuple[C
     if name not in gates:
         raise ValueError(f"the gate {name!r} is unknown: it is neither standard nor defined above")
     call = Call(gates[name])
+    # The two phases of U differ by half of its first angle.
+    if name == "U" and arguments and getattr(arguments[0], "value", None) == 0:
+        call.gate = replace(call.gate, unsure_phase=False)
     for modifier in node.modifiers:
         kind = modifier.modifier.name
         count = -1 if kind == "inv" else 1 if modifier.argument is None else evaluate(modifier.argument, scope, 3)
         if kind in ("inv", "pow"):
             call.modifiers.append(("pow", _checks.integer(count, "the power of a gate", -MAX_GATES)))
         elif call.gate.unsure_phase:
-            raise ValueError(f"{kind} @ {name} is ambiguous, because readers disagree on the phase of u2 and u3; use U")
+            raise ValueError(
+                f"{kind} @ {name} is ambiguous, because writers disagree on the global phase of U, u2 and u3, "
+                "which a control makes visible; write it with cu, or with rz, ry and gphase"
+            )
         else:
             call.modifiers.append((kind, _checks.integer(count, "the number of controls", 1)))
     phase_alone = is_phase and not call.modifiers
@@ -122,7 +131,7 @@ def expand(
             operations += expand(part, part_angles, [targets[place] for place in places], scope, version)
     for kind, count in reversed(call.modifiers):
         if kind == "pow":
-            operations = (inverted(operations) if count < 0 else operations) * abs(count)
+            operations = powered(operations, count)
         for _ in range(0 if kind == "pow" else count):
             position -= 1
             operations = controlled(operations, qubits[position], kind == "ctrl")

@@ -1,12 +1,8 @@
-"""The gates of qelib1.inc and stdgates.inc, and what gate modifiers do."""
+"""The gates of qelib1.inc and stdgates.inc, and those that Braket uses without an include file."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from math import pi
-
-from torchprop.circuit.angles import AngleLike
-from torchprop.circuit.gates import GATES, Operation, rotations_of
+from torchprop.circuit.gates import GATES
 
 KEYWORDS = frozenset(
     """OPENQASM include defcalgrammar def cal defcal gate extern box let break continue if else end return for
@@ -16,8 +12,10 @@ KEYWORDS = frozenset(
 )
 
 ALIASES = {"U": "u", "u3": "u", "u1": "p", "phase": "p", "CX": "cx", "cu1": "cp", "cphase": "cp"}
+BRAKET_ALIASES = {"cnot": "cx", "ccnot": "ccx", "si": "sdg", "ti": "tdg", "v": "sx", "vi": "sxdg"}
+BRAKET_ALIASES |= {"phaseshift": "p", "cphaseshift": "cp", "xx": "rxx", "yy": "ryy", "zz": "rzz"}
 
-# The rest of the two include files, in terms of our own gates.
+# The rest of the two include files, and then Braket's, in terms of our own gates.
 PRELUDE = """
 gate id a { }
 gate u0(n) a { }
@@ -31,46 +29,20 @@ gate c4x a, b, c, d, e { ctrl(4) @ x a, b, c, d, e; }
 gate c3sqrtx a, b, c, d { ctrl(3) @ sx a, b, c, d; }
 gate rccx a, b, c { cz a, c; ccx a, b, c; cp(pi / 2) a, b; }
 gate rc3x a, b, c, d { ctrl(2) @ z a, b, d; cp(pi / 2) a, b; c3x a, b, c, d; ctrl(2) @ s a, b, c; }
+gate i a { }
+gate cv a, b { csx a, b; }
+gate cphaseshift00(t) a, b { x a; x b; cp(t) a, b; x a; x b; }
+gate cphaseshift01(t) a, b { x a; cp(t) a, b; x a; }
+gate cphaseshift10(t) a, b { x b; cp(t) a, b; x b; }
+gate xy(t) a, b { rxx(-t / 2) a, b; ryy(-t / 2) a, b; }
+gate pswap(t) a, b { swap a, b; rzz(t) a, b; gphase(t / 2); }
+gate prx(t, f) a { rz(-f) a; rx(t) a; rz(f) a; }
+gate gpi(f) a { rz(-f) a; x a; rz(f) a; }
+gate gpi2(f) a { prx(pi / 2, f) a; }
+gate ms(f, g, t) a, b { rz(-f) a; rz(-g) b; rxx(t) a, b; rz(f) a; rz(g) b; }
 """
 
 RESERVED_NAMES = frozenset(
     [*GATES, *ALIASES, "id", "u2", "ch", "cu", "pi", "π", "tau", "τ", "euler"]
     + ["sin", "cos", "tan", "arcsin", "arccos", "arctan", "exp", "log", "sqrt"]
 )
-
-# A gate is e^(i phase) times its rotations in the gate table. Under a control the phase matters.
-_PHASES = {
-    **dict.fromkeys(["x", "y", "z", "h", "ecr"], pi / 2),
-    **dict.fromkeys(["s", "sx", "cx", "cy", "cz", "swap"], pi / 4),
-    **dict.fromkeys(["sdg", "sxdg"], -pi / 4),
-    **dict.fromkeys(["t", "ccx", "cswap"], pi / 8),
-    "tdg": -pi / 8,
-}
-
-
-def global_phase(angle: AngleLike) -> Operation:
-    return Operation("pauli_rotation", (), (-2 * angle,), ("",))
-
-
-def _as_rotations(operations: Iterable[Operation]) -> Iterator[Operation]:
-    for operation in operations:
-        name, qubits, angles, _ = operation
-        if name in _PHASES:
-            yield global_phase(_PHASES[name])
-        elif name in ("p", "cp", "u"):
-            yield global_phase((angles[1] + angles[2]) / 2 if name == "u" else angles[0] / (2 if name == "p" else 4))
-        for letters, angle in rotations_of(operation):
-            yield Operation("pauli_rotation", qubits, (angle,), (letters,))
-
-
-def inverted(operations: Iterable[Operation]) -> list[Operation]:
-    return [part._replace(angles=(-part.angles[0],)) for part in _as_rotations(operations)][::-1]
-
-
-def controlled(operations: Iterable[Operation], control: int, on_one: bool) -> list[Operation]:
-    """A control is the projector (1 ∓ Z) / 2, which splits each rotation in two."""
-    result = []
-    for name, qubits, (angle,), (letters,) in _as_rotations(operations):
-        result.append(Operation(name, qubits, (angle / 2,), (letters,)))
-        result.append(Operation(name, (control, *qubits), (angle / (-2 if on_one else 2),), ("Z" + letters,)))
-    return result

@@ -20,7 +20,7 @@ from torchprop.interop.qasm.syntax import CONSTANTS, LineError
 from torchprop.interop.text import read_text
 from torchprop.pauli.words import MAX_QUBITS
 
-_IGNORED = {"QuantumBarrier", "DelayInstruction"}
+_IGNORED = {"QuantumBarrier", "DelayInstruction", "CalibrationGrammarDeclaration"}
 _CONTROL = {"BranchingStatement": "if", "ForInLoop": "for", "WhileLoop": "while", "SwitchStatement": "switch"}
 
 
@@ -40,7 +40,7 @@ def read_circuit(path: PathLike, *, inputs: Collection[str] = ()) -> Circuit:
     except RecursionError:
         raise ValueError(f"{path}: an expression or a block is nested too deeply") from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {str(error).replace(qasm_syntax.NAME_MARK, '')}") from None
 
 
 @contextmanager
@@ -89,7 +89,12 @@ class _Reader:
                 raise ValueError(f"only qelib1.inc and stdgates.inc can be included; paste in {node.filename!r}")
         elif kind in _CONTROL:
             raise ValueError(f"classical control ({_CONTROL[kind]}) is not supported")
-        elif kind.endswith("Declaration") and kind != "ExternDeclaration":
+        elif kind == "Box":
+            for statement in node.body:
+                self.read(statement, line)
+        elif kind.startswith("Calibration") and kind not in _IGNORED:
+            raise ValueError("pulse-level code (cal and defcal) is not supported")
+        elif kind in ("QubitDeclaration", "ClassicalDeclaration", "ConstantDeclaration", "IODeclaration"):
             self._read_declaration(kind, node, line)
         elif kind not in _IGNORED:
             raise ValueError(f"classical code and other statements of the kind {kind} are not supported")
@@ -123,7 +128,13 @@ class _Reader:
             value = self._value(initial)
             value = as_angle(value) if type_name == "FloatType" else _checks.integer(value, name, -(2**63))
             self.scope[name] = self.constants[name] = value
-        elif initial is not None and type_name != "BitType":
+        elif initial is not None and type_name == "AngleType":
+            bits = None if node.type.size is None else _checks.integer(self._value(node.type.size), "a size", 1)
+            value = self._value(initial)
+            self.scope[name] = self.constants[name] = (
+                value if isinstance(value, Angle) else qasm_syntax.Turn(value, bits)
+            )
+        elif initial is not None and type_name not in ("BitType", "BoolType", "DurationType", "StretchType"):
             raise ValueError(f"classical code with a value of {type_name} is not supported")
 
     def _value(self, node: Any) -> AngleLike:
@@ -196,8 +207,7 @@ class _Reader:
             raise ValueError(f"a qubit is repeated in {qubits}")
         if isinstance(action, Call):
             for operation in qasm_gates.expand(action, angles, qubits, self.constants, self.version):
-                if operation.qubits:  # the others are global phases
-                    assembler.gate(*operation)
+                assembler.gate(*operation)
         elif action == "measure":
             assembler.measure(qubits[0], f" on line {line}")
         else:

@@ -15,6 +15,12 @@ from torchprop.interop.qasm.library import KEYWORDS
 _COMMENT_OR_STRING = re.compile(r'"[^"\n]*"|//[^\n]*|/\*.*?(?:\*/|\Z)', re.S)
 _VERSION_2_KEYWORDS = {"OPENQASM", "include", "gate", "if", "qreg", "creg", "reset", "measure", "barrier"}
 _NEWER_KEYWORDS = re.compile(rf"\b(?:{'|'.join(sorted(KEYWORDS - _VERSION_2_KEYWORDS))})\b")
+# Version 2 allows names that are keywords of the parser. They get this letter, which messages leave out.
+NAME_MARK = "\u01c2"
+_PRAGMA = re.compile(r"^[ \t]*+#?pragma\b(.*)", re.M)
+_HARMLESS_PRAGMA = re.compile(r"\s*braket\s+(?:result|verbatim)\b")
+# Qiskit writes a global phase as a gate without qubits, which no grammar allows.
+_PHASE_GATE = re.compile(r"\bgate\s+(\w++)\s*+(?:\([^()]*+\))?\s*+\{\s*+(?:gphase\b[^;{}]*+;\s*+)?\}")
 _BOUNDARY = re.compile(r"[;{]|\}(?=\s*+([\];,{]|else\b)|)|\Z")
 _LITERAL = re.compile(r"(?<![\w.$])(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?+(?![\w.])")
 MAX_STATEMENT = 2_000_000
@@ -40,11 +46,30 @@ def prepare(text: str) -> tuple[str, int]:
     version = int(stated[1]) if stated else 2 if '"qelib1.inc"' in code else 3
     if version not in (2, 3):
         raise ValueError(f"OpenQASM version {version} is not supported")
+
+    def pragma(match: re.Match[str]) -> str:
+        if not _HARMLESS_PRAGMA.match(match[1]):  # others add noise or gates
+            line = code.count("\n", 0, match.start()) + 1
+            raise LineError(f"line {line}: the pragma {match[1].strip()[:60]!r} is not supported")
+        return ""
+
+    code = _PRAGMA.sub(pragma, code) if version == 3 else code
+    for name in set(_PHASE_GATE.findall(code)):
+        code = re.sub(rf"\b{name}(?=\s*+\([^;{{}}]*\)\s*+;)", "gphase", code)
+    code = _PHASE_GATE.sub(_only_lines, code)
     if version == 2:
-        code = _NEWER_KEYWORDS.sub(r"\g<0>_", code).replace("^", "**")
+        # Writers of version 2 borrow gphase and delay, which mean nothing here unless the file defines them.
+        if not re.search(r"\bgate\s+delay\b", code):
+            code = re.sub(r"(?<!opaque )\bdelay\s*+\([^;]*\)", "barrier ", code)
+        kept = None if re.search(r"\b(?:gate|qreg|creg)\s+gphase\b", code) else "gphase"
+        code = _NEWER_KEYWORDS.sub(lambda match: match[0] + NAME_MARK * (match[0] != kept), code).replace("^", "**")
         # An opaque gate is refused where it is used, like any gate without a definition.
-        code = re.sub(r"\bopaque\s[^;]{0,1000};", lambda match: "\n" * match[0].count("\n"), code)
+        code = re.sub(r"\bopaque\s[^;]{0,1000};", _only_lines, code)
     return code, version
+
+
+def _only_lines(match: re.Match[str]) -> str:
+    return "\n" * match[0].count("\n")
 
 
 def _pieces(code: str) -> Iterator[tuple[int, str]]:
@@ -122,6 +147,15 @@ def _parse(piece: str, offset: int) -> list[Any]:
         raise LineError(f"line {offset + int(place[1])}: {place[2]}" if place else str(error)) from None
 
 
+class Turn(float):
+    """A constant of the type `angle`, whose arithmetic wraps at 2π. A control makes that visible."""
+
+    def __new__(cls, value: float, bits: int | None = None) -> Turn:
+        if bits is not None and bits < 53:
+            value = round(value / math.tau * 2**bits) % 2**bits * math.tau / 2**bits
+        return super().__new__(cls, value % math.tau)
+
+
 def evaluate(node: Any, scope: Mapping[str, AngleLike], version: int) -> AngleLike:
     """Integers stay `int`, because they index registers and divide differently in version 3."""
     kind = type(node).__name__
@@ -132,12 +166,21 @@ def evaluate(node: Any, scope: Mapping[str, AngleLike], version: int) -> AngleLi
             raise ValueError(f"{node.name!r} is not a constant, an input or a gate parameter")
         return scope[node.name]
     if kind == "UnaryExpression" and node.op.name == "-":
-        return -evaluate(node.expression, scope, version)
+        value = evaluate(node.expression, scope, version)
+        return Turn(-value) if isinstance(value, Turn) else -value
+    if kind == "Cast" and type(node.type).__name__ == "FloatType":
+        return 1.0 * evaluate(node.argument, scope, version)
     if kind == "FunctionCall" and node.name.name in _FUNCTIONS and len(node.arguments) == 1:
         return apply(_FUNCTIONS[node.name.name], evaluate(node.arguments[0], scope, version))
     if kind == "BinaryExpression" and node.op.name in BINARY:
         left, right = evaluate(node.lhs, scope, version), evaluate(node.rhs, scope, version)
         result: Any = apply(node.op.name, *(float(side) if type(side) is int else side for side in (left, right)))
+        if isinstance(left, Turn) or isinstance(right, Turn):
+            kinds = type(left), node.op.name, type(right)
+            if kinds in ((Turn, "+", Turn), (Turn, "-", Turn), (Turn, "*", int), (int, "*", Turn), (Turn, "/", int)):
+                return Turn(result)
+            if type(left) is type(right):
+                raise ValueError(f"{node.op.name} between two constants of the type angle is not supported")
         if type(left) is type(right) is int and version == 3:
             if result != int(result):
                 raise ValueError(f"{left} {node.op.name} {right} is integer arithmetic in OpenQASM 3; write {left}.0")

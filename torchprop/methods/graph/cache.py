@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-import torch
 from filelock import FileLock
 
+from torchprop._devices import host_doubles
 from torchprop._files import PathLike
 from torchprop._version import __version__
 from torchprop.circuit.circuit import Circuit
@@ -43,7 +43,7 @@ def cached(
         if path.exists():
             try:
                 surrogate = load(path)
-                surrogate.coefficients = torch.tensor(coefficients, dtype=torch.float64)
+                surrogate.coefficients = host_doubles(coefficients)
                 return surrogate
             except ValueError as error:
                 warnings.warn(f"propagating again, because {error}", stacklevel=3)

@@ -81,11 +81,13 @@ class Engine:
                     builder.add(program, self._record(program, importance, guard, dropped, report))
                 graph = fold_constants(tidy(builder.finish()))
             except MemoryError:
-                graph = None
+                graph, limit = None, f"its memory limit of {guard.limit / 1e9:.3g} GB (max_memory)"
+            except torch.OutOfMemoryError:
+                graph, limit = None, f"the end of the memory of {self.tensor_device}"
         if graph is None:  # raised out here, so that the traceback holds none of the large arrays
             del builder
             raise MemoryLimitError(
-                f"propagation stopped at its memory limit of {guard.limit / 1e9:.3g} GB (max_memory) after "
+                f"propagation stopped at {limit} after "
                 f"{done:,} of {total:,} steps, with {live:,} live words. {self._advice()}"
             )
         return Result(graph, +Counter(dict(zip(CUT_NAMES, dropped.tolist(), strict=True))))

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchprop import _checks
+from torchprop import _checks, _text
+from torchprop._devices import host_doubles, out_of_memory
 from torchprop._files import PathLike
 from torchprop.circuit.circuit import Circuit
 from torchprop.lowering.steps import Arguments
@@ -63,7 +64,7 @@ class Surrogate(nn.Module):
 
         self.theta = nn.Parameter(theta)
         coefficients = [value for observable in self._observables for value in observable._terms.values()]
-        self.register_buffer("coefficients", torch.tensor(coefficients, dtype=torch.float64))
+        self.register_buffer("coefficients", host_doubles(coefficients))
         outputs = np.repeat(np.arange(len(self._observables), dtype=np.int32), [len(o) for o in self._observables])
         arrays = graph.nodes, graph.scales, graph.primitives, np.column_stack([graph.roots, outputs])
         # Not part of the state_dict: the kernels trust these indices, so nothing may load over them.
@@ -120,10 +121,16 @@ class Surrogate(nn.Module):
 
         Returns [...] for one observable and [..., K] for a sequence, in the dtype of what was passed.
         """
-        symbols, weights = self._broadcast(inputs, theta, coefficients)
+        try:
+            return self._values(*self._broadcast(inputs, theta, coefficients))
+        except torch.OutOfMemoryError as error:
+            raise out_of_memory("the evaluation") from error
+
+    def _values(self, symbols: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:
         arguments = symbols if self._is_direct else self._argument_map.compute(symbols)
         shape = symbols.shape[:-1] if self._single else (*symbols.shape[:-1], len(self._observables))
-        return evaluate(self._plan(), arguments, weights, shape)
+        values = evaluate(self._plan(), arguments, weights, shape)
+        return values if dtype == symbols.dtype else values.to(dtype)
 
     def _plan(self) -> Plan:
         buffers: dict[str, Any] = self._buffers  # as attributes, they would cost a tenth of a small graph's step
@@ -136,8 +143,8 @@ class Surrogate(nn.Module):
 
     def _broadcast(
         self, inputs: Tensor | None, theta: Tensor | None, coefficients: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Check the arguments; return the symbols [*batch, P + I] and the coefficients [*batch, C] or [C]."""
+    ) -> tuple[Tensor, Tensor, torch.dtype]:
+        """The checked symbols [*batch, P + I] and coefficients [*batch, C] or [C], and the result's type."""
         num_parameters, num_inputs, num_coefficients = self._sizes
         if inputs is None and num_inputs:
             raise ValueError(f"the circuit has {num_inputs} inputs, so inputs of shape [..., {num_inputs}] are needed")
@@ -158,18 +165,18 @@ class Surrogate(nn.Module):
         if dtype is None or not dtype.is_floating_point:
             dtype = scales.dtype
         batch = _batch_shape(parts)
-        parts = [part if part.dtype == dtype else part.to(dtype) for part in parts]
+        working = dtype if dtype.itemsize >= 4 else torch.float32  # sums in 16 bits soon stop growing
+        parts = [part if part.dtype == working else part.to(working) for part in parts]
 
         def spread(part: Tensor) -> Tensor:
             return part if part.shape[:-1] == batch else part.expand(*batch, -1)
 
         symbols = spread(parts[0]) if inputs is None else torch.cat([spread(parts[0]), spread(parts[2])], -1)
-        return symbols, spread(parts[1]) if parts[1].dim() > 1 else parts[1]
+        return symbols, spread(parts[1]) if parts[1].dim() > 1 else parts[1], dtype
 
     def _graph(self) -> Graph:
-        nodes, scales, primitives, terms = (
-            tensor.cpu().numpy() for tensor in (self._nodes, self._scales.double(), self._primitives, self._terms)
-        )
+        nodes, primitives, terms = (tensor.cpu().numpy() for tensor in (self._nodes, self._primitives, self._terms))
+        scales = host_doubles(self._scales).numpy()
         return Graph(nodes, scales, primitives, np.ascontiguousarray(terms[:, :2]), np.array(self._levels))
 
     def factors(self, inputs: Tensor | None = None, *, theta: Tensor | None = None) -> Tensor:
@@ -187,8 +194,9 @@ class Surrogate(nn.Module):
         padded with 0; `coefficients` is [terms], or [K, terms] for a sequence of observables.
         """
         self._refuse_past(max_terms, "monomials")
-        scales, indices, words = (torch.from_numpy(a).to(self._nodes.device) for a in flat.list_paths(self._graph()))
-        weights = scales.to(self.coefficients.dtype) * self.coefficients[words]
+        scales, indices, words = map(torch.from_numpy, flat.list_paths(self._graph()))
+        indices, words = indices.to(self._nodes.device), words.to(self._nodes.device)
+        weights = scales.to(self.coefficients) * self.coefficients[words]
         if not self._single:
             matrix = weights.new_zeros(len(self._observables), len(weights))
             weights = matrix.scatter(0, self._terms[words, 2].long()[None], weights[None])
@@ -198,7 +206,7 @@ class Surrogate(nn.Module):
         """A SymPy expression in the angles' names (a list for a sequence), refused past `max_terms` terms."""
         self._refuse_past(max_terms, "expression")
         scales, indices, words = flat.list_paths(self._graph())
-        weights = scales * self.coefficients.detach().double().cpu().numpy()[words]
+        weights = scales * host_doubles(self.coefficients).numpy()[words]
         outputs = self._terms.cpu().numpy()[words, 2]
         primitives = flat.symbolic_primitives(self._rows, self._angles, self._gains)
         sums = [
@@ -210,7 +218,7 @@ class Surrogate(nn.Module):
     def _refuse_past(self, max_terms: int, method: str) -> None:
         if self.num_terms > _checks.integer(max_terms, "max_terms"):
             raise ValueError(
-                f"{method}() would list {self.num_terms:,} terms, past its limit of "
+                f"{method}() would list {_text.count(self.num_terms)} terms, past its limit of "
                 f"{max_terms:,}; raise max_terms, or propagate with a cutoff"
             )
 

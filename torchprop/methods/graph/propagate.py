@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprop import _checks
-from torchprop._devices import checked_device
+from torchprop._devices import checked_device, host_doubles, placed
 from torchprop._files import PathLike
 from torchprop._memory import memory_limit
 from torchprop.circuit.circuit import Circuit
@@ -63,7 +63,7 @@ def propagate(
             By default half of the memory that the process may use.
         evaluator: See `Surrogate.evaluator`.
         frontier: "fused" propagates with Numba on the CPU; "tensor" with torch on `device`.
-        device: Where the surrogate is put.
+        device: Where the surrogate is put. It is float64, or float32 on a device without that type.
         cache: A folder in which equal calls, from any process, share their result.
         progress: Whether long work shows a bar; by default it does on a terminal.
 
@@ -113,7 +113,7 @@ def propagate(
         )
         surrogate.theta = torch.nn.Parameter(theta)
     surrogate.evaluator = evaluator
-    return surrogate.to(target)
+    return placed(surrogate, target)
 
 
 def _checked_point(circuit: Circuit, around: Any, cutoffs: Cutoffs) -> Tensor | None:
@@ -121,7 +121,7 @@ def _checked_point(circuit: Circuit, around: Any, cutoffs: Cutoffs) -> Tensor | 
         return None
     if cutoffs.min_coefficient is None and cutoffs.max_nodes is None:
         raise ValueError("around has no effect without min_coefficient or max_nodes")
-    point = torch.as_tensor(around, dtype=torch.float64).detach().cpu()
+    point = host_doubles(around)
     length = len(circuit.parameter_names) + len(circuit.input_names)
     if point.shape != (length,):
         raise ValueError(

@@ -14,6 +14,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save as serialize
 
 from torchprop import _checks
+from torchprop._devices import host_doubles
 from torchprop._files import PathLike, atomic_path
 from torchprop.circuit.angles import BINARY, UNARY, ExpressionTable
 from torchprop.circuit.records import from_record, to_record
@@ -65,7 +66,7 @@ def save(surrogate: Surrogate, path: PathLike) -> None:
     }
     arrays = {
         "description": np.frombuffer(json.dumps(description).encode(), np.uint8),
-        "theta": surrogate.theta.detach().double().cpu().contiguous().numpy(),
+        "theta": host_doubles(surrogate.theta).contiguous().numpy(),
         **surrogate._graph()._asdict(),
     }
     _assemble(arrays)  # so that no file is written which would not load

@@ -1,44 +1,24 @@
 """The fused evaluator: Numba on a CPU, samples in vector lanes, threads over blocks.
 
-It always computes in float64. The threads are Python's, with the GIL released, since Numba's
-own pools are not all safe under `fork` or under calls from several threads.
+It always computes in float64.
 """
 
 from __future__ import annotations
 
-import functools
 import math
-import os
-import threading
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchprop._kernels.threads import borrow, give_back, in_parallel
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.plan import SCRATCH_LIMIT, Plan, Sweep
 
 _NOTHING, _ONE = np.empty((0, 0)), np.ones((1, 1))
 UNIT_SEED = torch.from_numpy(_ONE)  # the cotangent of one output, which is too common to make and convert each time
 _CELLS_WORTH_A_THREAD = 50_000
-_local = threading.local()
-
-
-@functools.cache
-def _pool(_process: int) -> ThreadPoolExecutor:
-    """One for each process: threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchprop")
-
-
-def _scratch(size: int) -> np.ndarray:
-    """This thread's own buffer, kept between calls because fresh pages cost more than the sweep."""
-    if len(getattr(_local, "scratch", ())) < size:
-        _local.scratch = ()  # frees the old one first
-        memory = np.empty(size + 8)
-        _local.scratch = memory[-memory.ctypes.data % 64 // 8 :]  # on a cache line
-    return _local.scratch
 
 
 def _doubles(tensor: Tensor) -> np.ndarray:
@@ -85,13 +65,15 @@ def sweep(
         width, threads = _layout(batch, cells)
         share = -(-batch // (width * threads)) * width
 
-        def work(start: int) -> None:
-            sweep_blocks(*inputs, _scratch(cells * width), start, min(start + share, batch), (0,) * width)
+        size = -(-cells * width // 8) * 8
+        scratch = borrow(size * threads)
 
-        helpers = [_pool(os.getpid()).submit(work, start) for start in range(share, batch, share)]
-        work(0)
-        for helper in wait(helpers).done if helpers else ():
-            helper.result()
+        def work(index: int) -> None:
+            first = index * share
+            sweep_blocks(*inputs, scratch[index * size :], first, min(first + share, batch), (0,) * width)
+
+        work(0) if share >= batch else in_parallel(work, -(-batch // share))
+        give_back(scratch)
 
     shapes = shape, arguments.shape, (*arguments.shape[:-1], len(terms))
     parts = [None if a is _NOTHING else torch.from_numpy(a.reshape(s)) for a, s in zip(results, shapes, strict=True)]

@@ -11,6 +11,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchprop._devices import device_memory
 from torchprop.methods.graph.evaluators.plan import SCRATCH_LIMIT, Plan, Sweep, as_rows
 
 
@@ -80,6 +81,7 @@ def _sweep_block(plan: Plan, arguments: Tensor, coefficients: Tensor, cotangent:
     return outputs, torch.cat([by_sine * cosines - by_cosine * sines, by_gain]), seeds * words
 
 
+@device_memory("the evaluation")
 def sweep(
     plan: Plan,
     arguments: Tensor,

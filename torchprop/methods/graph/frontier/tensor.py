@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprop._devices import widest_float
 from torchprop._memory import MemoryGuard
 from torchprop.methods.graph.frontier import program as p
 from torchprop.methods.graph.frontier.program import X_HALF, Program
@@ -54,7 +55,8 @@ class TensorFrontier:
         self._num_slots = 0
 
     def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.as_tensor(array, device=self.device)
+        tensor = torch.from_numpy(np.array(array))
+        return tensor.to(self.device, widest_float(self.device) if tensor.is_floating_point() else tensor.dtype)
 
     @property
     def size(self) -> int:

@@ -1,0 +1,148 @@
+"""A stand-in accelerator, "card": real numbers, kept on the CPU, under the rules that CUDA has about devices.
+
+Installing it changes torch for good, so only a process of its own may do that; see tests/test_accelerator.py.
+"""
+
+import contextlib
+import dataclasses
+import math
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+
+NAME = "card"
+aten = torch.ops.aten
+_TRANSFERS = {aten._to_copy.default, aten.copy_.default}
+_TAKE_HOST_INDICES = {aten.index.Tensor, aten.index_put.default, aten.index_put_.default, aten._index_put_impl_.default}
+_READ_DATA = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+@dataclasses.dataclass
+class Card:
+    """What the device can do, and what it has been asked to do."""
+
+    has_float64: bool = True
+    largest_tensor: float = math.inf  # in bytes
+    launches: int = 0
+    waits: int = 0  # times that the host needed a result
+    names: set = dataclasses.field(default_factory=set)
+
+
+card = Card()
+
+
+class CardTensor(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, data):
+        if data.dtype == torch.float64 and not card.has_float64:
+            raise TypeError("this card has no float64")
+        if data.nbytes > card.largest_tensor:
+            raise torch.OutOfMemoryError("the card is out of memory")
+        layout = {"strides": data.stride(), "storage_offset": data.storage_offset(), "dtype": data.dtype}
+        tensor = torch.Tensor._make_wrapper_subclass(cls, data.shape, device=torch.device(NAME, 0), **layout)
+        tensor.held = data
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
+        return _launch(operator, args, kwargs or {})
+
+    def _read(self):
+        card.waits += 1
+        return self.held
+
+    def tolist(self):
+        return self._read().tolist()
+
+    def numpy(self, *, force=False):
+        if force:
+            return self._read().numpy()
+        raise TypeError("a tensor on the card cannot be a NumPy array; move it to the CPU first")
+
+    def __format__(self, spec):
+        return format(self._read(), spec)
+
+    def __repr__(self):
+        return f"{NAME}({self.held})"
+
+
+def _is_card(device):
+    return device is not None and torch.device(device).type == NAME
+
+
+def _check(operator, args, kwargs, strays):
+    if operator in _TAKE_HOST_INDICES:
+        strays = [tensor for tensor in strays if not any(tensor is index for index in args[1])]
+        card.waits += any(index is not None and index.dtype == torch.bool for index in args[1])
+    elif _READ_DATA & set(operator.tags):
+        card.waits += 1
+    if strays and operator not in _TRANSFERS and operator is not aten._has_compatible_shallow_copy_type.default:
+        raise RuntimeError(f"{operator} was given tensors on the card and on the CPU")
+    if kwargs.get("generator") is not None:
+        raise RuntimeError(f"{operator} on the card was given a generator of the CPU")
+
+
+def _launch(operator, args, kwargs):
+    tensors = [leaf for leaf in pytree.tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    reads_card = any(isinstance(tensor, CardTensor) for tensor in tensors)
+    if not reads_card and not _is_card(kwargs.get("device")):
+        return operator(*args, **kwargs)
+    strays = [tensor for tensor in tensors if tensor.dim() and not isinstance(tensor, CardTensor)]
+    _check(operator, args, kwargs, strays)
+    host_args, host_kwargs = pytree.tree_map_only(CardTensor, lambda tensor: tensor.held, (args, kwargs))
+    if kwargs.get("device") is not None:
+        host_kwargs["device"] = torch.device("cpu")
+    result = operator(*host_args, **host_kwargs)
+    if operator is aten.copy_.default:
+        leaves_card = not isinstance(args[0], CardTensor)
+    else:
+        leaves_card = kwargs.get("device") is not None and not _is_card(kwargs["device"])
+    if leaves_card:
+        card.waits += 1
+        return result
+    card.launches += not operator.is_view
+    card.names.add(str(operator))
+    result = pytree.tree_map_only(torch.Tensor, CardTensor, result)
+    if operator._schema.is_mutable or (reads_card and not strays):
+        return return_and_correct_aliasing(operator, args, kwargs, result)
+    return result
+
+
+class _Operators(TorchDispatchMode):
+    """Sees the calls that have no tensor on the card yet, such as torch.zeros."""
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        return _launch(operator, args, kwargs or {})
+
+
+class _PythonData(TorchFunctionMode):
+    """Tensors made from Python's data never reach the dispatcher, so they are made here and moved."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, first = kwargs or {}, args[0] if args else None
+        if function in (torch.tensor, torch.as_tensor) and _is_card(kwargs.get("device")):
+            return function(*args, **kwargs | {"device": "cpu"}).to(NAME)
+        if isinstance(first, CardTensor):
+            if function is torch.Tensor.new_tensor:
+                return torch.tensor(args[1], dtype=first.dtype, device="cpu").to(NAME)
+            if function is torch.Tensor.__setitem__ and not isinstance(args[2], torch.Tensor):
+                return function(first, args[1], torch.tensor(args[2], dtype=first.dtype, device="cpu"))
+            if getattr(function, "__self__", None) is torch._C.TensorBase.data and len(args) == 2:
+                first.held = args[1].held  # tensor.data = ...
+        return function(*args, **kwargs)
+
+
+def install():
+    torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
+    torch.autograd.set_multithreading_enabled(False)
+    torch.set_num_threads(1)
+
+
+@contextlib.contextmanager
+def plugged_in(**abilities):
+    vars(card).update(vars(Card(**abilities)))
+    with _PythonData(), _Operators():
+        yield card

@@ -1,0 +1,206 @@
+"""Uses of the library that must give on the stand-in accelerator what they give on the CPU.
+
+Each takes a device and a scratch folder, and returns numbers or tensors.
+"""
+
+import contextlib
+import json
+import os
+import sys
+import warnings
+
+import torch
+
+import torchprop as tp
+from tests.support import accelerator
+from tests.support.problems import ALL_GATES, NOISE, Problem, z
+from torchprop.training import Options, random_start, train
+
+SCENARIOS = {}
+
+
+def scenario(function):
+    SCENARIOS[function.__name__] = function
+    return function
+
+
+def chain():
+    return tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+
+
+def on(module, device):
+    assert {tensor.device.type for tensor in (*module.parameters(), *module.buffers())} == {device}
+    return module
+
+
+def angles(module, *batch):
+    count = len(module.theta)
+    values = torch.linspace(0.1, 2, count * max(sum(batch), 1), dtype=torch.float64, device="cpu")
+    return values.view(*batch, count).to(module.theta).requires_grad_()
+
+
+def noisy_problem():
+    with torch.device("cpu"):
+        return Problem(3, 4, 20, ALL_GATES + NOISE)
+
+
+@scenario
+def values_and_gradients(device, folder):
+    problem, results = noisy_problem(), []
+    for options in ({}, {"frontier": "tensor"}, {"cache": folder}, {"cache": folder}, {"max_weight": 3}):
+        module = on(tp.propagate(problem.circuit, [problem.observable, z(0)], device=device, **options), device)
+        theta = angles(module, 3)
+        values = module(problem.inputs.to(theta), theta=theta)
+        results += [values, torch.autograd.grad(values.square().sum(), theta)[0]]
+    return results
+
+
+@scenario
+def flat_forms_and_files(device, folder):
+    circuit, hamiltonian = chain()
+    module = tp.propagate(circuit, hamiltonian, device=device)
+    module.theta.data.copy_(angles(module))
+    weights, indices = module.monomials()
+    module.save(folder / "module")
+    tp.training.write_parameters(folder / "theta.json", circuit, module.theta)
+    (folder / "c.qasm").write_text(circuit.to_qasm(module.theta))
+    return [
+        weights @ module.factors()[indices].prod(-1),
+        module.num_terms,
+        len(module.expression().args),
+        tp.load(folder / "module")(),
+        tp.training.read_parameters(folder / "theta.json", circuit),
+        tp.propagate(tp.read_circuit(folder / "c.qasm"), module.observables)(),
+        [float(gate.params[0]) for gate in circuit.to_qiskit(module.theta).data if gate.params],
+        callable(circuit.to_pennylane(module.theta)),
+    ]
+
+
+@scenario
+def analyses(device, folder):
+    circuit, hamiltonian = chain()
+    cut = tp.propagate(circuit, hamiltonian, max_frequency=4, device=device)
+    theta = angles(cut)
+    near = on(tp.propagate(circuit, hamiltonian, around=theta, max_nodes=1000, device=device), device)
+    return [
+        near(),
+        tp.analysis.truncation_error(cut, samples=500).rms,
+        tp.analysis.convergence(circuit, hamiltonian, theta, device=device).values[-1],
+        tp.analysis.inspect(circuit, hamiltonian).nodes,
+        tp.reference.ground_energy(hamiltonian).energy,
+    ]
+
+
+@scenario
+def loops(device, folder):
+    circuit, hamiltonian = chain()
+    module, results = tp.propagate(circuit, hamiltonian, device=device), []
+    for name in ("adam", "lbfgs"):
+        options, start = (
+            Options(optimizer=name, steps=4, patience=2),
+            tp.training.product_start(circuit, hamiltonian, 2),
+        )
+        results += [train(module, start, options, checkpoint=folder / name).loss for _ in range(2)]
+    refresh = tp.training.moving_truncation(circuit, hamiltonian, min_coefficient=1e-6, device=device)
+    results.append(train(None, random_start(circuit), Options(steps=4, refresh_every=2), refresh=refresh).loss)
+    family = torch.stack([module.coefficients, 2 * module.coefficients])
+    return [*results, tp.training.train_family(module, family, Options(steps=3), checkpoints=folder).loss]
+
+
+@scenario
+def resuming_from_the_cpu(device, folder):
+    def stop(step, *_):
+        if step == 3:
+            raise KeyboardInterrupt
+
+    results = []
+    for name in ("adam", "lbfgs"):
+        modules = [tp.propagate(*chain(), device=place) for place in ("cpu", device)]
+        arguments = random_start(chain()[0], 2), Options(optimizer=name, steps=6)
+        with contextlib.suppress(KeyboardInterrupt):
+            train(modules[0], *arguments, checkpoint=folder / name, checkpoint_seconds=0, callback=stop)
+        steps = []
+        result = train(modules[1], *arguments, checkpoint=folder / name, callback=lambda k, *_, s=steps: s.append(k))
+        assert steps == [3, 4, 5]
+        results.append(result.history)
+    return results
+
+
+@scenario
+def learning_modules(device, folder):
+    learning, circuit = tp.learning, chain()[0]
+    torch.manual_seed(0)
+    network = on(learning.ReuploadingClassifier(3, 2, qubits=2, device=device), device)
+    loss = on(learning.MMDLoss(circuit, learning.bars_and_stripes(2, 2).to(device), device=device), device)
+    cut = on(learning.ExpectedCut(4, 1, device=device), device)
+    encoder = on(learning.Autoencoder(circuit, tp.ansatz.staircase(4, 1), [0], device=device), device)
+    return [
+        network(torch.ones(4, 3, device=device)),
+        loss(theta=angles(loss)),
+        cut(theta=angles(cut)),
+        encoder(angles(loss), theta=angles(encoder)),
+        learning.sample_bitstrings(circuit, angles(loss), 3),
+    ]
+
+
+TASKS = {
+    "vqe": "qubits=4 optimizer.steps=4",
+    "vqe under a budget": "qubits=4 optimizer.steps=4 truncation.min_coefficient=0.02 truncation.refresh_every=2",
+    "evaluate": "task=evaluate qubits=4 ansatz=trotter truncation.max_weight=2",
+    "inspect": "task=inspect qubits=4",
+    "phase_diagram": "task=phase_diagram qubits=4 task.points=2 task.h=1 optimizer.steps=3 truncation.max_frequency=12",
+    "autoencoder": "task=autoencoder qubits=4 ansatz.depth=1 task.points=2 optimizer.steps=3",
+    "classification": "task=classification qubits=2 task.features=2 optimizer.steps=3",
+    "cutoff_curves": "task=truncated_energy qubits=4 optimizer.steps=3",
+    "generation": "task=generation task.rows=2 task.columns=2 ansatz.depth=1 optimizer.steps=3 task.samples=2",
+    "histograms": "task=histograms qubits=4 task.depths=[1]",
+    "kicked_ising": "task=kicked_ising task.steps=1 task.angles=2 task.deep.steps=2 task.deep.angles=3",
+    "qaoa": "task=qaoa qubits=6 task.depth=1 optimizer.steps=3",
+    "term_counts": "task=term_counts qubits=4 task.qubits=[4] task.max_weight=[2] task.max_frequency=[9]",
+    "truncation_error": "task=truncation_error qubits=4 task.max_weight=[2] task.max_frequency=[9] task.samples=3",
+}
+
+
+def _task(line):
+    def run(device, folder):
+        from torchprop.cli.main import main
+
+        dtype = "float64" if accelerator.card.has_float64 else "float32"
+        sys.argv = ["torchprop", *line.split(), f"device={device}", f"dtype={dtype}", f"hydra.run.dir={folder}"]
+        main()
+        result = json.loads((folder / "result.json").read_text())
+        assert result["device"] == device
+        return [result["objective"] or 0.0]
+
+    return run
+
+
+SCENARIOS |= {f"task={name}": _task(line) for name, line in TASKS.items()}
+
+
+def start_worker():
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    warnings.simplefilter("ignore")
+    accelerator.install()
+
+
+def compare(name, kind, folder):
+    """The scenario's numbers on the CPU and on the card, and how many operations ran there."""
+    results = []
+    for device in ("cpu", accelerator.NAME):
+        (folder / device).mkdir()
+        default = torch.device(device if kind == "default device" else "cpu")
+        with accelerator.plugged_in(has_float64=kind != "no float64") as card, default:
+            values = SCENARIOS[name](device, folder / device)
+            results.append([x for value in values for x in torch.as_tensor(value, device="cpu").flatten().tolist()])
+    return *results, card.launches
+
+
+def out_of_memory(largest_tensor, options):
+    """The name of the error."""
+    with accelerator.plugged_in(largest_tensor=largest_tensor):
+        try:
+            module = tp.propagate(tp.ansatz.local_entangler(8), tp.hamiltonians.annni(8), device="card", **options)
+            module(theta=module.theta.expand(4096, -1))
+        except Exception as error:
+            return type(error).__name__

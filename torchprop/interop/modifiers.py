@@ -1,0 +1,74 @@
+"""Inverses and controls of lists of gates. Global phases are kept, as rotations on no qubit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from math import pi
+
+from torchprop.circuit.angles import AngleLike
+from torchprop.circuit.gates import GATES, Operation, rotations_of
+from torchprop.interop.assembler import MAX_GATES
+
+# A gate is e^(i phase) times its rotations in the gate table. Under a control the phase matters.
+_PHASES = {
+    **dict.fromkeys(["x", "y", "z", "h", "ecr"], pi / 2),
+    **dict.fromkeys(["s", "sx", "cx", "cy", "cz", "swap"], pi / 4),
+    **dict.fromkeys(["sdg", "sxdg"], -pi / 4),
+    **dict.fromkeys(["t", "ccx", "cswap"], pi / 8),
+    "tdg": -pi / 8,
+}
+
+
+def global_phase(angle: AngleLike) -> Operation:
+    return Operation("pauli_rotation", (), (-2 * angle,), ("",))
+
+
+def as_rotations(operations: Iterable[Operation]) -> Iterator[Operation]:
+    for operation in operations:
+        name, qubits, angles, _ = operation
+        if name not in GATES and name != "pauli_rotation":
+            raise ValueError(f"{name} is not a unitary gate, so it has no inverse and cannot be controlled")
+        if name in _PHASES:
+            yield global_phase(_PHASES[name])
+        elif name in ("p", "cp", "u"):
+            yield global_phase((angles[1] + angles[2]) / 2 if name == "u" else angles[0] / (2 if name == "p" else 4))
+        for letters, angle in rotations_of(operation):
+            yield Operation("pauli_rotation", qubits, (angle,), (letters,))
+
+
+def inverted(operations: Iterable[Operation]) -> list[Operation]:
+    return [part._replace(angles=(-part.angles[0],)) for part in as_rotations(operations)][::-1]
+
+
+def controlled(operations: Iterable[Operation], control: int, on_one: bool) -> list[Operation]:
+    """A control is the projector (1 ∓ Z) / 2, which splits each rotation in two."""
+    result = []
+    for name, qubits, (angle,), (letters,) in as_rotations(operations):
+        result.append(Operation(name, qubits, (angle / 2,), (letters,)))
+        result.append(Operation(name, (control, *qubits), (angle / (-2 if on_one else 2),), ("Z" + letters,)))
+    return result
+
+
+def with_controls(operations: Iterable[Operation], controls: Sequence[int], values: Iterable[bool]) -> list[Operation]:
+    result = list(as_rotations(operations))
+    if len(result) << len(controls) > MAX_GATES:
+        raise ValueError(f"a gate with {len(controls)} controls expands to more than the limit of {MAX_GATES:,} gates")
+    for control, value in zip(controls, values, strict=True):
+        result = controlled(result, control, bool(value))
+    return result
+
+
+def powered(operations: list[Operation], power: int) -> list[Operation]:
+    if len(operations) * abs(power) > MAX_GATES:
+        raise ValueError(f"a gate to the power {power} expands to more than the limit of {MAX_GATES:,} gates")
+    return (inverted(operations) if power < 0 else operations) * abs(power)
+
+
+def swaps(sources: Sequence[int], qubits: Sequence[int]) -> list[Operation]:
+    """The swaps after which `qubits[k]` holds what `qubits[sources[k]]` held."""
+    held, operations = list(range(len(qubits))), []
+    for place, source in enumerate(sources):
+        if (found := held.index(source)) != place:
+            held[place], held[found] = held[found], held[place]
+            operations.append(Operation("swap", (qubits[place], qubits[found])))
+    return operations

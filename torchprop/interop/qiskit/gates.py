@@ -1,0 +1,185 @@
+"""Qiskit's instructions as our operations. Decompositions are checked against matrices."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from torchprop.circuit.angles import Angle
+from torchprop.circuit.gates import GATES, Operation
+from torchprop.interop import matrices
+from torchprop.interop.assembler import MAX_NESTING, check_terms, real_coefficient
+from torchprop.interop.modifiers import global_phase, inverted, powered, swaps, with_controls
+from torchprop.interop.qiskit.angles import Symbols, angle_of
+from torchprop.pauli.words import Word
+
+_RENAMED = {"u1": "p", "u3": "u", "cu1": "cp"}
+# The letters of a SparseObservable as sums of Paulis.
+_LETTERS = {letter: ((letter, 1.0),) for letter in "XYZ"} | {
+    label: (("I", 0.5), (letter, sign / 2))
+    for letter, labels in (("X", "+-"), ("Y", "rl"), ("Z", "01"))
+    for label, sign in zip(labels, (1, -1), strict=True)
+}
+
+
+def terms_of(operator: Any) -> list[tuple[Word, float]]:
+    from qiskit.quantum_info import Pauli, SparsePauliOp
+
+    operator = SparsePauliOp(operator) if isinstance(operator, Pauli) else operator
+    if free := getattr(operator, "parameters", None):
+        raise ValueError(f"the operator's coefficients have free parameters, such as {free[0]}")
+    terms = operator.to_sparse_list()
+    check_terms(sum(math.prod(len(_LETTERS[label]) for label in labels) for labels, _, _ in terms))
+    sums: dict[Word, complex] = {}
+    for labels, qubits, coefficient in terms:
+        for choice in itertools.product(*(_LETTERS[label] for label in labels)):
+            word = tuple(
+                sorted((int(q), letter) for q, (letter, _) in zip(qubits, choice, strict=True) if letter != "I")
+            )
+            sums[word] = sums.get(word, 0) + complex(coefficient) * math.prod(factor for _, factor in choice)
+    return [(word, real_coefficient(value)) for word, value in sums.items()]
+
+
+def operations_of(source: Any, places: Sequence[int], symbols: Symbols, depth: int = 0) -> Iterator[Operation]:
+    """The gates of a circuit on our qubits `places`, with operations called "measure" and "reset" among them."""
+    place = dict(zip(source.qubits, places, strict=True))
+    if depth:
+        yield global_phase(angle_of(source.global_phase, symbols))
+    for instruction in source.data:
+        qubits, name = (
+            tuple(place[qubit] for qubit in instruction.qubits),
+            _RENAMED.get(instruction.name, instruction.name),
+        )
+        # By kind and not by name alone: users can give their own gates any name.
+        if name in GATES and instruction.is_standard_gate():
+            yield Operation(name, qubits, tuple(angle_of(value, symbols) for value in instruction.params))
+        elif not (name == "id" and instruction.is_standard_gate()):
+            yield from _instruction(instruction.operation, qubits, symbols, depth + 1)
+
+
+def _instruction(gate: Any, qubits: tuple[int, ...], symbols: Symbols, depth: int) -> Iterator[Operation]:
+    from qiskit import circuit as kinds
+
+    if depth > MAX_NESTING:
+        raise ValueError(f"gates are nested deeper than the limit of {MAX_NESTING}")
+    if isinstance(gate, kinds.Measure | kinds.Reset):
+        yield Operation("measure" if isinstance(gate, kinds.Measure) else "reset", qubits)
+    elif isinstance(gate, kinds.BoxOp):
+        yield from operations_of(gate.body, qubits, symbols, depth)
+    elif isinstance(gate, kinds.ControlFlowOp | kinds.Store):
+        raise ValueError(f"classical control ({gate.name}) is not supported")
+    elif isinstance(gate, kinds.library.PermutationGate):
+        yield from swaps([int(source) for source in gate.pattern], qubits)
+    elif isinstance(gate, kinds.AnnotatedOperation):
+        yield from _annotated(gate, qubits, symbols, depth)
+    elif isinstance(gate, kinds.library.PauliEvolutionGate) and (terms := _commuting_terms(gate)) is not None:
+        time = angle_of(gate.time, symbols)
+        for word, value in terms:
+            letters = "".join(letter for _, letter in word)
+            yield Operation("pauli_rotation", tuple(qubits[q] for q, _ in word), (2 * value * time,), (letters,))
+    elif (target := _matrix(gate)) is not None:
+        try:
+            proposal = list(operations_of(_definition(gate), qubits, symbols, depth))
+        except ValueError:
+            proposal = None
+        yield from matrices.exact(target, proposal, qubits[::-1])
+    elif not isinstance(gate, kinds.Barrier | kinds.Delay):
+        yield from operations_of(_definition(gate), qubits, symbols, depth)
+
+
+def _alone(gate: Any) -> Any:
+    from qiskit import QuantumCircuit
+
+    circuit = QuantumCircuit(gate.num_qubits)
+    circuit.append(gate, circuit.qubits)
+    return circuit
+
+
+def _annotated(gate: Any, qubits: tuple[int, ...], symbols: Symbols, depth: int) -> list[Operation]:
+    """Each modifier puts its controls before the qubits that it modifies."""
+    from qiskit.circuit import ControlModifier, InverseModifier
+    from qiskit.quantum_info import Operator
+
+    first = len(qubits) - gate.base_op.num_qubits
+    operations = list(operations_of(_alone(gate.base_op), qubits[first:], symbols, depth))
+    for modifier in gate.modifiers:
+        if isinstance(modifier, InverseModifier):
+            operations = inverted(operations)
+        elif isinstance(modifier, ControlModifier):
+            count = modifier.num_ctrl_qubits
+            first -= count
+            values = [bool(modifier.ctrl_state >> k & 1) for k in range(count)]
+            operations = with_controls(operations, qubits[first : first + count], values)
+        elif float(modifier.power).is_integer():
+            operations = powered(operations, int(modifier.power))
+        elif len(qubits) > matrices.MAX_CHECKED_QUBITS or any(
+            isinstance(a, Angle) for o in operations for a in o.angles
+        ):
+            raise ValueError(f"the power {modifier.power} of {gate.base_op.name!r} needs a small gate of fixed angles")
+        else:
+            return matrices.exact(Operator(gate).data, None, qubits[::-1])
+    return operations
+
+
+def _matrix(gate: Any) -> np.ndarray | None:
+    """What a gate that is given by numbers must do; for the preparation of a state, that state."""
+    from qiskit.circuit import ControlledGate, library
+
+    if gate.num_qubits > matrices.MAX_CHECKED_QUBITS:
+        return None
+    if isinstance(gate, library.StatePreparation):
+        is_vector = gate.name == "state_preparation" and len(gate.params) == 2**gate.num_qubits
+        return np.array(gate.params, complex) if is_vector and not isinstance(gate.params[0], str) else None
+    if isinstance(gate, library.DiagonalGate):
+        return np.diag(np.array(gate.params, complex))
+    if isinstance(gate, library.UCGate) and not gate.up_to_diagonal and len(gate.params) == 2 ** (gate.num_qubits - 1):
+        return block_diag(*gate.params)
+    if isinstance(gate, library.HamiltonianGate) and gate.is_parameterized():
+        raise ValueError("a HamiltonianGate with a free time is not supported; use PauliEvolutionGate")
+    if isinstance(gate, library.UnitaryGate | library.HamiltonianGate):
+        return gate.to_matrix()
+    if isinstance(gate, ControlledGate) and isinstance(gate.base_gate, library.UnitaryGate):
+        chosen = np.diag(np.arange(2**gate.num_ctrl_qubits) == gate.ctrl_state)
+        base = gate.base_gate.to_matrix()
+        return np.eye(2**gate.num_qubits) + np.kron(base - np.eye(len(base)), chosen)
+    return None
+
+
+def _commuting_terms(gate: Any) -> list[tuple[Word, float]] | None:
+    from qiskit.quantum_info import SparsePauliOp
+
+    parts = gate.operator if isinstance(gate.operator, list) else [gate.operator]
+    terms = [term for part in parts for term in terms_of(part)]
+    labels = [("".join(letter for _, letter in word), [qubit for qubit, _ in word], 1) for word, _ in terms]
+    paulis = SparsePauliOp.from_sparse_list(labels, gate.num_qubits).paulis
+    if paulis.x.any() and any(paulis.anticommutes(pauli).any() for pauli in paulis):
+        warnings.warn(
+            "a PauliEvolutionGate has terms that do not commute, so it is read as its product formula, "
+            "which is what hardware would run",
+            stacklevel=2,
+        )
+        return None
+    return terms
+
+
+def _definition(gate: Any) -> Any:
+    from qiskit import QiskitError, transpile
+
+    try:
+        if getattr(gate, "definition", None) is not None:
+            return gate.definition
+        if type(gate).__module__.startswith(
+            ("qiskit.circuit.library", "qiskit.quantum_info")
+        ):  # synthesised on request
+            return transpile(
+                _alone(gate), basis_gates=["u", "cx", "h", "s"], optimization_level=0, qubits_initially_zero=False
+            )
+    except (QiskitError, TypeError) as error:
+        raise ValueError(f"the gate {gate.name!r} is not supported, and Qiskit cannot decompose it: {error}") from None
+    raise ValueError(f"the gate {gate.name!r} is not supported, and has no definition in Qiskit")

@@ -1,0 +1,55 @@
+"""Product states of Pauli eigenstates, written as a circuit's `initial_state`."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from torchprop.pauli.sums import PauliSum
+from torchprop.pauli.words import Word
+from torchprop.training.product_state import best_product_state
+
+_EIGENSTATES = {"+": ("X", 1), "-": ("X", -1), "r": ("Y", 1), "l": ("Y", -1), "0": ("Z", 1), "1": ("Z", -1)}
+
+
+def _energy(terms: list[tuple[Word, float]], labels: list[str]) -> float:
+    def spin(qubit: int, letter: str) -> int:
+        axis, sign = _EIGENSTATES[labels[qubit]]
+        return sign * (axis == letter)
+
+    return sum(value * math.prod(spin(*factor) for factor in word) for word, value in terms)
+
+
+def _plus_is_eigenstate(terms: list[tuple[Word, float]]) -> bool:
+    """On |+>, Z flips a qubit and Y does so with the factor -i. No flips may be left after adding up."""
+    amplitudes: Counter[tuple[int, ...]] = Counter()
+    for word, value in terms:
+        flipped = tuple(qubit for qubit, letter in word if letter != "X")
+        amplitudes[flipped] += value * (-1j) ** sum(letter == "Y" for _, letter in word)  # type: ignore[assignment]
+    largest = max((abs(value) for _, value in terms), default=0)
+    return all(abs(amplitude) <= 1e-12 * largest for flipped, amplitude in amplitudes.items() if flipped)
+
+
+def suitable_state(hamiltonian: PauliSum, num_qubits: int) -> str:
+    """All "+", the usual start, if that lies low and can be left; otherwise the lowest state found."""
+    terms = [(word, value) for word, value in hamiltonian._terms.items() if word]
+    if _energy(terms, ["+"] * num_qubits) < 0 and not _plus_is_eigenstate(terms):
+        return "+" * num_qubits
+    vectors = best_product_state(hamiltonian, num_qubits)[1].numpy()
+    labels = [
+        list(_EIGENSTATES)[2 * axis + int(row[axis] < 0)]
+        for row, axis in zip(vectors, np.abs(vectors).argmax(1), strict=True)
+    ]
+    near: list[list[tuple[Word, float]]] = [[] for _ in labels]
+    for term in terms:
+        for qubit, _ in term[0]:
+            near[qubit].append(term)
+    for qubit in [*range(num_qubits)] * 3:  # rounding to the axes can leave single qubits badly off
+        energies = {}
+        for label in (labels[qubit], *_EIGENSTATES):
+            labels[qubit] = label
+            energies[label] = _energy(near[qubit], labels)
+        labels[qubit] = min(energies, key=energies.__getitem__)
+    return "".join(labels)
