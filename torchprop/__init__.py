@@ -8,6 +8,7 @@ from torchprop.interop.observables.reading import read_observable
 from torchprop.interop.pennylane.reading import from_pennylane
 from torchprop.interop.qasm.reading import read_circuit
 from torchprop.interop.qiskit.reading import from_qiskit
+from torchprop.methods.choice import expectation
 from torchprop.methods.graph.module import Surrogate
 from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.graph.storage import load
@@ -24,6 +25,7 @@ __all__ = [
     "analysis",
     "ansatz",
     "distributed",
+    "expectation",
     "from_pennylane",
     "from_qiskit",
     "hamiltonians",

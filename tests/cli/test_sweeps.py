@@ -50,15 +50,7 @@ def test_a_sweep_shares_one_propagation_and_gather_names_the_failed_job(command,
 )
 def test_launchers(command, output, tmp_path, launcher):
     line = f"-m torchprop --multirun +launcher={launcher} {SMALL} hamiltonian.h=0.2,1.0 hydra.sweep.dir=sweep"
-    # A run that started afresh would end in the same place, so the checkpoint is marked.
-    (path,) = tmp_path.glob("killed/checkpoints/*/vqe.safetensors")
-    with safe_open(path, "pt") as file:
-        state, metadata = {name: file.get_tensor(name).clone() for name in file.keys()}, file.metadata()  # noqa: SIM118
-    assert 0 < state["step"] < 800
-    state["history"][0] = 12.5
-    save_file(state, path, metadata)
     assert start(line, tmp_path).wait(240) == 0
-    assert output("killed").table("history.csv")[0]["restart_0"] == "12.5"
     assert output("sweep/1")["energy"] == command(f"{SMALL} hamiltonian.h=1.0")["energy"] != output("sweep/0")["energy"]
     assert len(list(tmp_path.glob("sweep/cache/*.safetensors"))) == 1
 
@@ -87,7 +79,15 @@ def test_a_killed_run_fails_and_resumes(command, output, tmp_path, launch):
     (process.children()[-1] if launch else process).kill()
     assert process.wait(60) != 0
     assert not (tmp_path / "killed/result.json").exists()
+    # A run that started afresh would end in the same place, so the checkpoint is marked.
+    (path,) = tmp_path.glob("killed/checkpoints/*/vqe.safetensors")
+    with safe_open(path, "pt") as file:
+        state, metadata = {name: file.get_tensor(name).clone() for name in file.keys()}, file.metadata()  # noqa: SIM118
+    assert 0 < state["step"] < 800
+    state["history"][0] = 12.5
+    save_file(state, path, metadata)
     assert start(line, tmp_path).wait(240) == 0
+    assert output("killed").table("history.csv")[0]["restart_0"] == "12.5"
     resumed, whole = output("killed"), command(settings)
     assert resumed["ranks"] == (2 if launch else 1)
     # Two ranks add in another order, and training magnifies the rounding.

@@ -121,7 +121,7 @@ def test_errors_are_one_line(command, capsys, line, message):
 @pytest.mark.parametrize("model", ["xxz", "xxz hamiltonian.delta=0.5", "j1j2", "ising"])
 def test_the_variational_ansatz_starts_where_it_can_move(command, model):
     out = command(f"hamiltonian={model} qubits=6 ansatz=hamiltonian_variational optimizer.steps=150")
-    assert out["relative_error"] < 0.35
+    assert out["relative_error"] < 0.1
 
 
 def test_a_run_resumes_when_only_its_device_is_another(command):

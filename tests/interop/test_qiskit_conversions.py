@@ -61,7 +61,7 @@ def test_random_expressions(seed):
 
 def test_a_wrong_reading_is_never_used(monkeypatch):
     source = after_rotations()
-    source.rx(B / (A + 1), 0)
+    source.rx(B * (A + 1), 0)
     monkeypatch.setattr(angles, "_from_text", lambda _, symbols: (symbols["a"] + 1) / symbols["β 2"])
     assert_agrees(source)
     monkeypatch.setattr(angles, "_from_sympy", lambda _, symbols: symbols["a"])

@@ -26,7 +26,8 @@ def z(*qubits):
 def value_and_gradient(function, *tensors):
     leaves = [tensor.detach().clone().requires_grad_() for tensor in tensors]
     value = function(*leaves) + 0 * leaves[0].sum()
-    return torch.cat([value.detach().flatten(), *torch.autograd.grad(value.sum(), leaves, materialize_grads=True)])
+    gradients = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
+    return torch.cat([part.flatten() for part in (value.detach(), *gradients)])
 
 
 class Problem:

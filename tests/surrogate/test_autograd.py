@@ -11,7 +11,8 @@ from torch.utils.data import DataLoader
 import torchprop as tp
 from tests.support.problems import ALL_GATES, NOISE, Problem, z
 from tests.support.simulators import mixed_expectation
-from torchprop.methods.graph.evaluators import fused, operators
+from torchprop.methods.graph.evaluators import fused
+from torchprop.methods.graph.evaluators.choice import EVALUATOR
 
 PROBLEM = Problem(3, 3, 14, ALL_GATES + NOISE)
 X, THETA = PROBLEM.inputs, PROBLEM.theta
@@ -74,7 +75,8 @@ def test_compile_with_inductor():
     circuit.ry(circuit.input("x") * circuit.parameter("a"), 0)
     circuit.rxx(circuit.input("y"), 0, 1)
     # Probing the processor and precompiling headers would take longer than the compilation itself.
-    with inductor.patch({"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}):
+    headers = {"cpp_cache_precompile_headers": False} if hasattr(inductor, "cpp_cache_precompile_headers") else {}
+    with inductor.patch({"cpp.vec_isa_ok": False, **headers}):
         assert_compiles(tp.propagate(circuit, [z(0), z(1)]), "inductor")
 
 
@@ -83,9 +85,9 @@ def test_opcheck(surrogate, rows):
     arguments = torch.rand(3, len(surrogate._angles + surrogate._gains), dtype=torch.float64)
     coefficients, plan = surrogate.coefficients.repeat(rows, 1), surrogate._plan()
     cotangent = torch.randn(3, plan.num_outputs, dtype=torch.float64)
-    reports = [torch.library.opcheck(operators.gradients_operator, (arguments, coefficients, cotangent, *plan))]
+    reports = [torch.library.opcheck(EVALUATOR.gradients_operator, (arguments, coefficients, cotangent, *plan))]
     leaves = arguments.requires_grad_(), coefficients.requires_grad_()
-    reports.append(torch.library.opcheck(operators.values_operator, (*leaves, *plan)))
+    reports.append(torch.library.opcheck(EVALUATOR.values_operator, (*leaves, *plan)))
     assert {outcome for report in reports for outcome in report.values()} == {"SUCCESS"}
 
 

@@ -76,3 +76,23 @@ def times_plus(_context: Any, left: Any, right: Any, addend: Any) -> Any:
         return builder.call(function, args)
 
     return left(left, right, addend), generate
+
+
+@intrinsic
+def negated(_context: Any, vector: Any) -> Any:
+    return vector(vector), lambda _context, builder, _signature, args: builder.fneg(args[0])
+
+
+@intrinsic
+def exchanged(_context: Any, vector: Any, _mask: Any) -> Any:
+    """Lane k of the result is lane k XOR `mask` of the vector. Higher bits of the mask are ignored."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        result, mask = args
+        for bit in (1 << k for k in range(vector.width.bit_length() - 1)):
+            order = ir.Constant(ir.VectorType(ir.IntType(32), vector.width), [k ^ bit for k in range(vector.width)])
+            is_set = builder.icmp_unsigned("!=", builder.and_(mask, mask.type(bit)), mask.type(0))
+            result = builder.select(is_set, builder.shuffle_vector(result, result, order), result)
+        return result
+
+    return vector(vector, types.int64), generate

@@ -101,7 +101,9 @@ def circuit_of(run: Run, lattice: lattices.Lattice, hamiltonian: PauliSum | None
         if hamiltonian is None:
             raise ValueError(f"ansatz={family} needs a Hamiltonian, and task={run.task.name} has none")
         if family == "hamiltonian_variational" and shape["initial_state"] is None:
-            shape["initial_state"] = suitable_state(hamiltonian, lattice.num_qubits)
+            shape["initial_state"], gates = suitable_state(hamiltonian, lattice.num_qubits)
+            circuit = function(hamiltonian, num_qubits=lattice.num_qubits, **shape)
+            return circuit._with_operations(gates + circuit._operations)
         return function(hamiltonian, num_qubits=lattice.num_qubits, **shape)
     return function(lattice if family == "hardware_efficient" else lattice.num_qubits, **shape)
 

@@ -150,14 +150,19 @@ class Run:
 
     def finish(self, objective: float | None, **result: Any) -> float | None:
         """Write result.json, last of all, so that its presence means a finished job."""
-        versions = {name: metadata.version(name) for name in ("torch", "numpy", "numba", "quimb", "hydra-core")}
+        versions = {name: metadata.version(name) for name in ("numpy", "numba", "quimb", "hydra-core")}
         result |= {
             "objective": objective,
             "task": self.task.name,
             "seed": self.seed,
             "device": str(self.device),
             "seconds": {**self.seconds, "total": time.perf_counter() - self._started},
-            "versions": {"torchprop": __version__, "python": platform.python_version(), **versions},
+            "versions": {
+                "torchprop": __version__,
+                "python": platform.python_version(),
+                "torch": str(torch.__version__),
+                **versions,
+            },
             "config": self.settings(),
         }
         write_text(

@@ -28,6 +28,12 @@ def distinct_words(observables: PauliSum | list[PauliSum]) -> dict[Word, int]:
     return {word: index for index, word in enumerate(words)}
 
 
+def word_indices(observables: PauliSum | list[PauliSum]) -> list[list[int]]:
+    """For each observable, the places of its words among the distinct ones."""
+    distinct = distinct_words(observables)
+    return [[distinct[word] for word in observable._terms] for observable in as_list(observables)]
+
+
 def checked_problem(circuit: Circuit, observables: Any) -> PauliSum | list[PauliSum]:
     if not isinstance(circuit, Circuit):
         raise TypeError(f"circuit must be a torchprop Circuit, got {type(circuit).__name__}; see from_qiskit")

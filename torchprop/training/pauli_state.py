@@ -7,8 +7,10 @@ from collections import Counter
 
 import numpy as np
 
+from torchprop.circuit.gates import Operation
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import Word
+from torchprop.training.pair_state import pair_state
 from torchprop.training.product_state import best_product_state
 
 _EIGENSTATES = {"+": ("X", 1), "-": ("X", -1), "r": ("Y", 1), "l": ("Y", -1), "0": ("Z", 1), "1": ("Z", -1)}
@@ -32,11 +34,11 @@ def _plus_is_eigenstate(terms: list[tuple[Word, float]]) -> bool:
     return all(abs(amplitude) <= 1e-12 * largest for flipped, amplitude in amplitudes.items() if flipped)
 
 
-def suitable_state(hamiltonian: PauliSum, num_qubits: int) -> str:
-    """All "+", the usual start, if that lies low and can be left; otherwise the lowest state found."""
+def suitable_state(hamiltonian: PauliSum, num_qubits: int) -> tuple[str, list[Operation]]:
+    """An initial state and gates after it: all "+" if that lies low and can be left, or else the lowest start found."""
     terms = [(word, value) for word, value in hamiltonian._terms.items() if word]
     if _energy(terms, ["+"] * num_qubits) < 0 and not _plus_is_eigenstate(terms):
-        return "+" * num_qubits
+        return "+" * num_qubits, []
     vectors = best_product_state(hamiltonian, num_qubits)[1].numpy()
     labels = [
         list(_EIGENSTATES)[2 * axis + int(row[axis] < 0)]
@@ -52,4 +54,5 @@ def suitable_state(hamiltonian: PauliSum, num_qubits: int) -> str:
             labels[qubit] = label
             energies[label] = _energy(near[qubit], labels)
         labels[qubit] = min(energies, key=energies.__getitem__)
-    return "".join(labels)
+    paired, gates = pair_state(PauliSum._from_words(terms), num_qubits)
+    return ("0" * num_qubits, gates) if paired < _energy(terms, labels) else ("".join(labels), [])

@@ -35,14 +35,18 @@ def _role(name: str) -> str:
     return "aside" if plain.removesuffix("s") in ("", "index", "id", "note", "comment", "description") else "unknown"
 
 
-def _split(line: str) -> tuple[str | None, list[str]]:
-    delimiter = next((mark for mark in ";\t,|" if mark in line.strip()), None)
+def _split(line: str, likeliest: str = ";") -> tuple[str | None, list[str]]:
+    delimiter = next((mark for mark in likeliest + ";\t,|" if mark in line.strip()), None)
     fields = [line] if delimiter is None else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return delimiter, [field.strip().strip("\"'") for field in fields]
 
 
 def _is_text(cell: str) -> bool:
-    return any(map(str.isalpha, cell)) and not is_coefficient(cell.replace(",", ".")) and not is_word(cell)
+    return (
+        any(map(str.isalpha, cell.replace("\ufffd", "a")))
+        and not is_coefficient(cell.replace(",", "."))
+        and not is_word(cell)
+    )
 
 
 def _is_title(line: str) -> bool:
@@ -79,14 +83,18 @@ class _Lines:
         self.roles: list[str] | None = None
         self.decimal_marks: set[str] = set()
         self.is_open = False  # the last line ended in a plus
+        self.delimiter = ";"  # the header's, once there is one: cells of text may hold the others
         self.is_paired = False
         self.label: str | None = None  # a word that stood alone, whose coefficient is on the next line
 
     def read(self, line: str) -> None:
         if line.lower() in _TITLES or re.fullmatch("sep=.?", line.strip()):
             return
-        delimiter, fields = _split(line)
-        if not any(fields) or (not self.terms.count and self.roles is None and self._read_header(fields)):
+        delimiter, fields = _split(line, self.delimiter)
+        if not any(fields):
+            return
+        if not self.terms.count and self.roles is None and self._read_header(fields):
+            self.delimiter = delimiter or self.delimiter
             return
         if self.roles and delimiter:
             if len(fields) < len(self.roles) or any(fields[len(self.roles) :]):

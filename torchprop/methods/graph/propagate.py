@@ -19,11 +19,12 @@ from torchprop._memory import memory_limit
 from torchprop.circuit.circuit import Circuit
 from torchprop.lowering.steps import Lowered, lower
 from torchprop.methods.arguments import ArgumentMap
+from torchprop.methods.base import EVALUATORS
 from torchprop.methods.graph.budget import propagate_within
 from torchprop.methods.graph.cache import cached
 from torchprop.methods.graph.engine import Engine
 from torchprop.methods.graph.importance import Importance, primitive_moments, weigh
-from torchprop.methods.graph.module import EVALUATORS, Surrogate
+from torchprop.methods.graph.module import Surrogate
 from torchprop.methods.graph.truncation import Cutoffs, Truncation
 from torchprop.methods.problem import as_list, checked_problem, default_theta, distinct_words, without_cycle_collection
 from torchprop.pauli.sums import PauliSum

@@ -1,15 +1,10 @@
-"""What both evaluators read, and what both compute."""
+"""What both evaluators read."""
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from torch import Tensor
-
-# Each evaluator splits a batch into blocks so that its scratch memory stays under this many
-# bytes, unless a single sample needs more.
-SCRATCH_LIMIT = 1 << 29
 
 
 class Plan(NamedTuple):
@@ -23,15 +18,3 @@ class Plan(NamedTuple):
     num_angles: int
     num_outputs: int
     fused: bool
-
-
-class Sweep(NamedTuple):
-    """The values, and for each sample the gradients of values · cotangent, where they were asked for."""
-
-    values: Tensor
-    arguments: Tensor | None
-    coefficients: Tensor | None
-
-
-def as_rows(tensor: Tensor) -> Tensor:
-    return tensor.reshape(math.prod(tensor.shape[:-1]), tensor.shape[-1])

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchprop._devices import device_memory
-from torchprop.methods.graph.evaluators.plan import SCRATCH_LIMIT, Plan, Sweep, as_rows
+from torchprop.methods.graph.evaluators.plan import Plan
+from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_rows
 
 
 def primitive_table(arguments: Tensor, num_angles: int) -> Tensor:
@@ -39,6 +40,8 @@ def _factors(plan: Plan, table: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]
 
 def differentiable_values(plan: Plan, arguments: Tensor, coefficients: Tensor) -> Tensor:
     """Values [B, K] from functional operations alone, for higher derivatives and `torch.func`."""
+    # Under vmap, older releases of torch take no indices of 32 bits.
+    plan = plan._replace(nodes=plan.nodes.long(), primitives=plan.primitives.long(), terms=plan.terms.long())
     table = primitive_table(arguments.T, plan.num_angles)
     factors, values = _factors(plan, table)[0], table[:1]
     for start, stop in pairwise(plan.levels):

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchprop.lowering.basis import Basis
 from torchprop.lowering.dependencies import Dependencies
 from torchprop.lowering.schedule import Group
 from torchprop.lowering.steps import Lowered, Step
@@ -41,35 +42,6 @@ class Program(NamedTuple):
     entry_indices: np.ndarray  # [entries]: which of the observables' words each is
     row_scales: np.ndarray
     row_primitives: np.ndarray
-
-
-class _Basis:
-    """Virtual qubits: an echelon basis of the X parts met so far."""
-
-    def __init__(self) -> None:
-        self.by_pivot: dict[int, tuple[int, int]] = {}
-        self.containing: dict[int, int] = defaultdict(int)  # qubit -> the basis vectors that have it
-
-    def x_part(self, x: int, extend: bool) -> int | None:
-        coordinates = 0
-        while x:
-            pivot = x.bit_length()
-            if pivot not in self.by_pivot:
-                if not extend:
-                    return None
-                self.by_pivot[pivot] = x, 1 << len(self.by_pivot)
-                for qubit in set_bits(x):
-                    self.containing[qubit] |= self.by_pivot[pivot][1]
-            vector, bit = self.by_pivot[pivot]
-            x ^= vector
-            coordinates |= bit
-        return coordinates
-
-    def z_part(self, z: int) -> int:
-        coordinates = 0
-        for qubit in set_bits(z):
-            coordinates ^= self.containing[qubit]
-        return coordinates
 
 
 class _Registers:
@@ -121,7 +93,7 @@ def _entry_positions(lowered: Lowered, dependencies: Dependencies | None, group:
 
 
 def _to_virtual(lowered: Lowered, steps: list[Step], entering: dict[int, list[int]]) -> list[_VirtualStep]:
-    basis = _Basis()
+    basis = Basis()
     unflipped: list[int] = []  # a basis of the parities that no flip so far changes
     result = []
     for position in reversed(range(len(steps))):

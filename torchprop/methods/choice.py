@@ -1,0 +1,138 @@
+"""`expectation`: one way in to all methods, and the choice among them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+
+from torchprop import _checks
+from torchprop._devices import checked_device, placed
+from torchprop._files import PathLike
+from torchprop._memory import MemoryLimitError, memory_limit
+from torchprop.circuit.circuit import Circuit
+from torchprop.methods import costs
+from torchprop.methods.base import EVALUATORS, Expectation
+from torchprop.methods.costs import Survey
+from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.numeric.module import NumericExpectation
+from torchprop.methods.problem import checked_problem, default_theta, without_cycle_collection
+from torchprop.methods.state.module import StateExpectation
+from torchprop.methods.state.stages import compile_cones
+from torchprop.pauli.sums import PauliSum
+
+METHODS = ("auto", "graph", "state", "numeric")
+
+
+def expectation(
+    circuit: Circuit,
+    observables: PauliSum | Sequence[PauliSum],
+    *,
+    method: str = "auto",
+    threshold: float | None = None,
+    max_memory: float | str | None = None,
+    device: torch.device | str = "cpu",
+    evaluator: str = "auto",
+    cache: PathLike | None = None,
+    progress: bool | None = None,
+) -> Expectation:
+    """The expectation values of observables after a circuit, as a Module of its angles.
+
+    The Module has `theta`, `coefficients`, `forward` and `is_exact` as a `Surrogate` has, and
+    `method`. A numeric one also has `error_estimate`.
+
+    Args:
+        method: "graph" is what `propagate` makes, and suits wide, shallow circuits. "state" keeps
+            a state vector for each light cone, and suits deep circuits on few qubits. "numeric"
+            propagates the words above `threshold`, and suits wide, deep circuits with small
+            angles. "auto" takes the cheapest exact method that fits, or else "numeric" if a
+            threshold is given.
+        threshold: The smallest contribution that the numeric method follows, in the units of the observables.
+        max_memory: Bytes, or a size such as "8GB". By default half of what the process may use.
+        device: Where the Module is put.
+        evaluator: "fused" (Numba, on a CPU), "tensor" (torch, anywhere), or "auto".
+        cache: A folder in which equal calls share their graph.
+        progress: Whether building a graph shows a bar; by default it does on a terminal.
+
+    Raises:
+        MemoryLimitError: The method does not fit; or, for "auto" without a threshold, no exact one does.
+
+    >>> import torchprop as tp
+    >>> circuit = tp.ansatz.hardware_efficient(8, depth=8)
+    >>> tp.expectation(circuit, tp.hamiltonians.ising(8)).method
+    'state'
+    """
+    observables = checked_problem(circuit, observables)
+    _checks.choice(method, "method", METHODS)
+    _checks.choice(evaluator, "evaluator", EVALUATORS)
+    limit, target = memory_limit(max_memory), checked_device(device)
+    if threshold is not None:
+        threshold = _checks.real(threshold, "threshold", 0)
+        if method in ("graph", "state"):
+            raise ValueError(f"method={method!r} is exact and takes no threshold; use 'numeric' or 'auto'")
+    elif method == "numeric":
+        raise ValueError("method='numeric' needs a threshold, such as 1e-5; 0 makes it exact")
+
+    def graph(memory: int) -> Expectation:
+        return propagate(circuit, observables, max_memory=memory, cache=cache, progress=progress)
+
+    with without_cycle_collection():
+        module = graph(limit) if method == "graph" else None
+        if module is None:
+            survey = Survey(circuit, observables, limit)
+            if method == "auto":
+                module = _graph_if_cheaper(survey, graph)
+                method = "state" if survey.state.fits else "numeric"
+            if module is None:
+                module = _state(survey) if method == "state" else _numeric(survey, threshold)
+    module.evaluator = evaluator
+    return placed(module, target)
+
+
+def _graph_if_cheaper(survey: Survey, build: Callable[[int], Expectation]) -> Expectation | None:
+    """The estimate of a graph is rough. So one that may win is built, within the size at which it would lose."""
+    rival = survey.state.step_seconds if survey.state.fits else math.inf
+    if rival <= costs.NEGLIGIBLE_SECONDS:
+        return None
+    most = min(costs.nodes_in(rival) * costs.BYTES_OF_A_NODE * 4 + 4e6, survey.limit)
+    if survey.scheduled_nodes * costs.BYTES_OF_A_NODE > costs.DOUBT * most:
+        # Some circuits, such as free fermions, fill little of their space. A short try finds those.
+        most = min(most, costs.TRIAL_MEMORY)
+        if rival < costs.WORTH_A_TRIAL_SECONDS:
+            return None
+    with suppress(MemoryLimitError):
+        module: Any = build(int(most))
+        return module if costs.graph_seconds(module.num_nodes) < rival else None
+    return None
+
+
+def _state(survey: Survey) -> Expectation:
+    if survey.noise:
+        raise ValueError(
+            f"the state method has no noise channels, and the circuit has {survey.noise}; use 'graph' or 'numeric'"
+        )
+    if not survey.state.fits:
+        raise MemoryLimitError(
+            f"the state method needs {survey.state.need}, past max_memory of {survey.limit / 1e9:.3g} GB"
+        )
+    circuit, program = survey.circuit.copy(), compile_cones(survey.cones)
+    return StateExpectation(
+        circuit, survey.observables, survey.lowered.arguments, default_theta(circuit), program, survey.fixed_angles
+    )
+
+
+def _numeric(survey: Survey, threshold: float | None) -> Expectation:
+    if threshold is None:
+        state = "has no noise channels" if survey.noise else f"needs {survey.state.need}"
+        raise MemoryLimitError(
+            f"no exact method fits in {survey.limit / 1e9:.3g} GB (max_memory): the graph would have about "
+            f"{survey.scheduled_nodes:.0e} nodes, and the state method {state}. "
+            "Give a threshold, such as 1e-5, to truncate"
+        )
+    circuit = survey.circuit.copy()
+    return NumericExpectation(
+        circuit, survey.observables, survey.lowered, default_theta(circuit), threshold, survey.limit
+    )

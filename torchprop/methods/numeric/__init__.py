@@ -1,0 +1,1 @@
+"""The numeric method: propagate numbers above a threshold, and keep a tape for the angles nearby."""

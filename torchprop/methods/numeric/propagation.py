@@ -1,0 +1,195 @@
+"""One numeric propagation: run the kernels chunk by chunk on threads, and grow the arrays in between."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+import torch
+
+from torchprop._kernels.threads import in_parallel
+from torchprop._memory import MemoryLimitError
+from torchprop.methods.numeric import chunks, meetings
+from torchprop.methods.numeric.chunks import QUEUES, Limits
+from torchprop.methods.numeric.meetings import PAGE, PROGRESS, Worker
+from torchprop.methods.numeric.steps import Rule, Steps
+from torchprop.methods.numeric.store import DATA, HOLE, NEVER, ROWS, SLOTS, Store, compact, enter_rows
+from torchprop.methods.numeric.tape import ENTRY, Tape, pruned
+
+_WORDS_WORTH_A_THREAD = 8_000
+_PIECE = 1 << 17  # entries that a thread writes before they are put aside
+_MAX_LOAD = 0.75  # of the hash table
+_SMALL = 1 << 19  # up to this many words, arrays double; past it they grow in steps that waste little
+
+
+def _limits(steps: Steps, factors: np.ndarray, branches: np.ndarray, rule: Rule, num_bits: int) -> Limits:
+    widths, radius = np.diff(steps.probe_starts), rule.radius**2
+    keep, flip = factors[steps.rows + 1].T
+    reach, shrink = flip**2 + radius * keep**2, (1 - keep) ** 2 + radius * flip**2
+    for step in np.flatnonzero(widths > 1):
+        rows = slice(steps.rows[step], steps.rows[step] + (1 << widths[step]))
+        reach[step] = np.square(factors[rows, 1]).max() + radius if branches[rows].any() else -1
+        shrink[step] = np.square(1 - factors[rows, 0]).max() + radius
+    decays = np.maximum(rule.decay ** (2.0 * np.arange(num_bits + 1)), 1e-100)
+    return Limits(float(rule.threshold) ** 2, float(radius), decays, reach, shrink / max(rule.patience**2, 1e-100))
+
+
+class Propagation:
+    """Distinct `words` with their `values`, after the steps. `factors` are [rows, 2]; see `lowering.steps.Step`."""
+
+    def __init__(
+        self,
+        steps: Steps,
+        factors: np.ndarray,
+        words: np.ndarray,
+        values: np.ndarray,
+        rule: Rule,
+        max_memory: int,
+        *,
+        taped: bool = False,
+        branches: np.ndarray | None = None,
+        spread: float = 0.0,
+        deadline: float = math.inf,
+    ) -> None:
+        """`spread` is how uncertain the values are. Past `deadline`, on the monotonic clock, it raises TimeoutError."""
+        self._steps, self._factors, self._rule, self._max_memory = steps, factors, rule, max_memory
+        self._branches = np.ones(len(factors), bool) if branches is None else branches
+        self._limits = _limits(steps, factors, self._branches, rule, 32 * words.shape[1])
+        self._num_words, self._taped, self._deadline = len(words), taped, deadline
+        self._pieces: list[np.ndarray] = []
+        self._tape_bytes = self.peak_words = 0
+        self._threads = min(torch.get_num_threads(), 64)
+        self._workers: list[Worker] = []
+        data = np.zeros(len(words), DATA)
+        data["value"], data["slot"], data["due"] = values, np.arange(len(words)), NEVER
+        data["variance"] = np.float64(spread**2).view(np.int64) >> 48
+        self._store = Store(words.copy(), data, np.zeros(0, np.uint32), 0, np.array([len(words)] * 2))
+        self._make_room()
+        chunk = chunks.empty_chunk(words.shape[1])
+        for first, last in zip(steps.chunks[:-1].tolist(), steps.chunks[1:].tolist(), strict=True):
+            self._run_chunk(chunk, first, last)
+        size = int(self._store.counts[ROWS])
+        self._store.data["value"][:size][self._store.data["slot"][:size] == HOLE] = 0
+        self.words, self.values = self._store.words[:size], self._store.data["value"][:size]
+        self.words[self._store.data["slot"][:size] == HOLE] = -1  # so that no hole passes for a diagonal word
+        self.peak_words = max(self.peak_words, size)
+        self._store, self._workers = self._store._replace(table=np.zeros(0, np.uint32)), []
+
+    def diagonal(self) -> np.ndarray:
+        """The rows that have an expectation value."""
+        return np.flatnonzero(~self.words[:, : self.words.shape[1] // 2].any(1))
+
+    def value(self) -> float:
+        return float(self.values[self.diagonal()].sum())
+
+    def tape(self, rows: np.ndarray | None = None, weights: np.ndarray | None = None) -> Tape:
+        """For the expectation value, or for a weighted sum of these rows. It can be taken only once."""
+        rows = self.diagonal() if rows is None else rows
+        weights = np.ones(len(rows)) if weights is None else weights
+        return pruned(
+            self._pieces, self._num_words, self._store.data["slot"][rows], weights, int(self._store.counts[SLOTS])
+        )
+
+    def _slack(self) -> int:
+        return 2 * PAGE * self._threads
+
+    def _max_rows(self) -> int:
+        return min(len(self._store.words), int(_MAX_LOAD * len(self._store.table))) - self._slack()
+
+    def _check_memory(self, rows: int) -> None:
+        words = rows * (self._store.words.shape[1] * 8 + DATA.itemsize + 14)  # with the table, the marks and the queues
+        # Pruning needs a number for each slot, and replaying two doubles for those that are left.
+        slots = int(self._store.counts[SLOTS])
+        if words + self._tape_bytes + 8 * slots > self._max_memory or max(rows, slots) > 1.5e9:
+            raise MemoryLimitError(
+                f"numeric propagation stopped at its memory limit of {self._max_memory / 1e9:.3g} GB (max_memory) "
+                f"with {self._store.counts[ROWS]:,} words. Raise threshold={self._rule.threshold:.3g}, or max_memory."
+            )
+
+    def _make_room(self, refill: bool = False) -> None:
+        words, data, table, _, counts = self._store
+        size = int(counts[ROWS])
+        needed = size + 2 * self._slack()
+        if needed > len(words):
+            rows = 2 * needed + 2048 if needed < _SMALL // 2 else needed + needed // 16
+            self._check_memory(rows)
+            # In place: a large block is remapped, where a copy would need twice the memory.
+            words.resize((rows, words.shape[1]), refcheck=False)
+            data.resize(rows, refcheck=False)
+        if refill or needed > _MAX_LOAD * len(table):
+            cells = int((8 * needed + 4096) if needed < _SMALL // 2 else 1.45 * needed / _MAX_LOAD)
+            del table
+            self._store = self._store._replace(table=np.zeros(0, np.uint32))  # frees the old table first
+            self._store = store = Store(words, data, np.zeros(cells, np.uint32), (1 << cells.bit_length()) - 1, counts)
+            parts = self._parts(size)
+            in_parallel(lambda k: enter_rows(store, size * k // parts, size * (k + 1) // parts), parts)
+
+    def _parts(self, size: int) -> int:
+        return max(min(self._threads, size // _WORDS_WORTH_A_THREAD), 1)
+
+    def _worker(self, shard: int, pages: int) -> Worker:
+        """The worker of a shard, with room for this many pages."""
+        if shard == len(self._workers):
+            queues = (
+                np.zeros((0, PAGE), np.int32),
+                np.zeros(0, np.int32),
+                np.zeros(QUEUES, np.int64),
+                np.zeros(QUEUES, np.int64),
+            )
+            scratch = np.empty((PAGE, self._store.words.shape[1]), np.int64), np.empty(PAGE, np.int64)
+            # Spare records keep the next thread's progress off this one's cache line.
+            self._workers.append(
+                Worker(np.zeros(4, PROGRESS), *queues, *scratch, np.empty(_PIECE * self._taped, ENTRY))
+            )
+            self._workers[shard].progress["shard"] = shard
+        worker = self._workers[shard]
+        if pages > len(worker.pages):
+            grown, used = (
+                worker._replace(pages=np.empty((2 * pages, PAGE), np.int32), links=np.empty(2 * pages, np.int32)),
+                worker.progress["used_pages"][0],
+            )
+            grown.pages[:used], grown.links[:used] = worker.pages[:used], worker.links[:used]
+            self._workers[shard] = grown
+        return self._workers[shard]
+
+    def _put_tape_aside(self, worker: Worker) -> None:
+        if length := worker.progress["length"][0]:
+            self._pieces.append(worker.entries[:length].copy())
+            self._tape_bytes += self._pieces[-1].nbytes
+            worker.progress["length"] = 0
+
+    def _run_chunk(self, chunk: chunks.Chunk, first: int, last: int) -> None:
+        size = int(self._store.counts[ROWS])
+        shards, marks, common = self._parts(size), np.empty(size, np.uint16), (chunk, self._steps, self._limits, first)
+        chunks.prepare(*common, last, shards)
+        useless = in_parallel(
+            lambda k: chunks.mark(*common, self._store, marks, size * k // shards, size * (k + 1) // shards, shards),
+            shards,
+        )
+        for shard in range(shards):
+            self._worker(shard, size // PAGE + 3 * QUEUES).progress["queue"] = -1
+
+        def work(shard: int) -> int:
+            while True:
+                worker = self._workers[shard]
+                status = meetings.meet(
+                    *common, self._store, marks, self._factors, self._branches, worker, self._max_rows()
+                )
+                self._put_tape_aside(worker)
+                self._check_memory(len(self._store.words))
+                if time.monotonic() > self._deadline:
+                    raise TimeoutError
+                if status == meetings.NEEDS_PAGES:
+                    self._worker(shard, len(worker.pages) + 1)
+                elif status != meetings.NEEDS_TAPE:
+                    return status
+
+        while meetings.NEEDS_ROWS in in_parallel(work, shards):
+            self._make_room()
+        self.peak_words = max(self.peak_words, int(self._store.counts[ROWS]))
+        if 3 * sum(useless) > self._store.counts[ROWS] > 4096:
+            compact(self._store, self._steps.finished, last - 1)
+            for worker in self._workers:
+                worker.progress["row"] = worker.progress["row_end"] = 0
+            self._make_room(refill=True)

@@ -1,0 +1,126 @@
+"""The live words: their arrays, and the hash table that finds them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchprop._kernels.bits import bits_float, float_bits, popcount
+from torchprop._kernels.compiling import hot_kernel, inline
+from torchprop._kernels.memory import claim, prefetch
+
+NEVER = 255
+HOLE = -1
+DATA = np.dtype(
+    [
+        ("value", np.float64),
+        ("slot", np.int32),  # where the tape keeps the value; HOLE for a row that a thread has reserved and not used
+        ("variance", np.uint16),  # from the uncertain angles: the top 16 bits of a float64
+        ("due", np.uint8),  # the queue in which the word waits for its next step, or NEVER
+    ],
+    align=True,
+)
+ROWS, SLOTS = range(2)
+
+
+class Store(NamedTuple):
+    words: np.ndarray  # [capacity, limbs]
+    data: np.ndarray  # [capacity] of DATA
+    table: np.ndarray  # uint32 cells: 0, or a word's row plus 1 in the bits of `row_mask`, below some bits of its hash
+    row_mask: int
+    counts: np.ndarray  # the ROWS and the SLOTS that have been handed out
+
+
+@inline
+def variance_of(bits: int) -> float:
+    return bits_float(np.int64(bits) << 48)  # type: ignore[arg-type]
+
+
+@inline
+def variance_bits(variance: float) -> int:
+    return (float_bits(variance) + (1 << 47)) >> 48
+
+
+@inline
+def distance(words: np.ndarray, row: int) -> int:
+    count = 0
+    for limb in range(words.shape[1] >> 1):
+        count += popcount(words[row, limb])
+    return count
+
+
+@inline
+def has_x_in(words: np.ndarray, row: int, masks: np.ndarray, mask: int) -> bool:
+    overlap = 0
+    for limb in range(masks.shape[1]):
+        overlap |= words[row, limb] & masks[mask, limb]
+    return overlap != 0
+
+
+@inline
+def hash_of(words: np.ndarray, row: int, limbs: int) -> int:
+    """Of the first `limbs` limbs."""
+    key = 0
+    for limb in range(limbs):
+        key = (key ^ words[row, limb]) * -7046029254386353131
+        key ^= (key >> 32) & 0xFFFFFFFF
+    return key * 0x2545F4914F6CDD1D
+
+
+@inline
+def home_of(store: Store, key: int) -> int:
+    return (((key >> 33) & 0x7FFFFFFF) * len(store.table)) >> 31
+
+
+@inline
+def tag_of(store: Store, key: int) -> int:
+    return key & 0xFFFFFFFF & ~store.row_mask
+
+
+@inline
+def find(store: Store, words: np.ndarray, row: int, key: int) -> tuple[int, int]:
+    """The row that holds `words[row]`, or -1; and the cell at which the search ended."""
+    place, tag = home_of(store, key), tag_of(store, key)
+    while True:
+        cell = np.int64(store.table[place])
+        if cell == 0:
+            return -1, place
+        if cell & ~store.row_mask == tag:
+            found, difference = (cell & store.row_mask) - 1, 0
+            for limb in range(words.shape[1]):
+                difference |= words[row, limb] ^ store.words[found, limb]
+            if difference == 0:
+                return found, place  # type: ignore[return-value]
+        place = place + 1 if place + 1 < len(store.table) else 0
+
+
+@inline
+def publish(store: Store, row: int, key: int, place: int) -> None:
+    """Enter a new word at the first free cell from `place`. Other threads may be entering other words."""
+    while store.table[place] or not claim(store.table, place, tag_of(store, key) | (row + 1)):
+        place = place + 1 if place + 1 < len(store.table) else 0
+
+
+@hot_kernel
+def enter_rows(store: Store, first: int, last: int) -> None:
+    """Fill an empty table. The cell of a later word is asked for while this one is entered."""
+    limbs = store.words.shape[1]
+    for row in range(first, last):
+        prefetch(store.table, home_of(store, hash_of(store.words, min(row + 16, last - 1), limbs)))
+        if store.data[row].slot != HOLE:
+            key = hash_of(store.words, row, limbs)
+            publish(store, row, key, home_of(store, key))
+
+
+@hot_kernel
+def compact(store: Store, finished: np.ndarray, step: int) -> None:
+    """Remove the holes, and the words that have X on a finished qubit. The table must be filled again."""
+    size = 0
+    for row in range(store.counts[ROWS]):
+        if store.data[row].slot != HOLE and not has_x_in(store.words, row, finished, step):
+            store.data[size] = store.data[row]
+            for limb in range(store.words.shape[1]):
+                store.words[size, limb] = store.words[row, limb]
+            size += 1
+    store.counts[ROWS] = size

@@ -1,0 +1,115 @@
+"""The tape: the meetings of one propagation, which can be replayed at other angles."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchprop._kernels.compiling import hot_kernel
+from torchprop._kernels.memory import prefetch
+
+# An entry rotates the values in two slots by a cosine and the sine after it in the flat table of
+# factors. Or it ADDS a factor times the source to the target. NEGATIVE is the sign of the sine or the factor.
+ENTRY = np.dtype([("source", np.int32), ("target", np.int32), ("code", np.int32)])
+ADDS, NEGATIVE = 1, 2
+FACTOR_SHIFT = 2  # the code holds the factor's index above those two flags
+_AHEAD = 24
+
+
+class Tape(NamedTuple):
+    """The value is the sum of `weights` times what the slots `ends` hold at the end."""
+
+    entries: np.ndarray
+    starts: np.ndarray  # the slot of each of the observable's words
+    ends: np.ndarray
+    weights: np.ndarray
+    num_slots: int
+
+    @property
+    def nbytes(self) -> int:
+        return self.entries.nbytes + self.ends.nbytes + self.weights.nbytes
+
+    def replay(
+        self, factors: np.ndarray, coefficients: np.ndarray, cells: np.ndarray, gradients: np.ndarray | None = None
+    ) -> float:
+        """The value. The derivatives by the `factors` are added to `gradients`.
+
+        `cells` [slots, 2] is scratch, and ends with the derivatives by the coefficients in `cells[starts, 1]`.
+        """
+        cells[: self.num_slots] = 0
+        cells[self.starts, 0] = coefficients
+        _forwards(self.entries, factors.reshape(-1), cells)
+        value = float((cells[self.ends, 0] * self.weights).sum())
+        if gradients is not None:
+            cells[self.ends, 1] = self.weights
+            _backwards(self.entries, factors.reshape(-1), cells, gradients.reshape(-1))
+        return value
+
+
+def pruned(pieces: list[np.ndarray], num_words: int, ends: np.ndarray, weights: np.ndarray, num_slots: int) -> Tape:
+    """Only the entries that reach an end, with slots numbered as they are met. `pieces` is used up."""
+    numbers = np.full(num_slots, -1, np.int32)
+    numbers[ends] = np.arange(len(ends))
+    kept, count = [np.zeros(0, ENTRY)], len(ends)
+    while pieces:
+        piece = pieces.pop()
+        first, count = _prune(piece, numbers, count)
+        kept.append(piece[first:].copy())
+    starts = numbers[:num_words].copy()
+    starts[starts < 0] = count  # one spare slot takes the words that reach no end
+    return Tape(np.concatenate(kept[::-1]), starts, np.arange(len(ends)), weights, count + 1)
+
+
+@hot_kernel
+def _prune(entries: np.ndarray, numbers: np.ndarray, count: int) -> tuple[int, int]:
+    first = len(entries)
+    for index in range(len(entries) - 1, -1, -1):
+        ahead, entry = entries[max(index - _AHEAD, 0)], entries[index]
+        prefetch(numbers, ahead.source)
+        prefetch(numbers, ahead.target)
+        source, target, code = entry.source, entry.target, entry.code
+        if numbers[target] >= 0 or (numbers[source] >= 0 and not code & ADDS):
+            for slot in (source, target):
+                if numbers[slot] < 0:
+                    numbers[slot], count = count, count + 1
+            first -= 1
+            kept = entries[first]
+            kept.source, kept.target, kept.code = numbers[source], numbers[target], code
+    return first, count
+
+
+@hot_kernel
+def _forwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray) -> None:
+    for index in range(len(entries)):
+        ahead, entry = entries[min(index + _AHEAD, len(entries) - 1)], entries[index]
+        prefetch(cells, ahead.source)
+        prefetch(cells, ahead.target)
+        i, j, factor = np.uint32(entry.source), np.uint32(entry.target), np.uint32(entry.code >> FACTOR_SHIFT)
+        sign, a, b = 1.0 - (entry.code & NEGATIVE), cells[i, 0], cells[j, 0]
+        if entry.code & ADDS:
+            cells[j, 0] = b + sign * factors[factor] * a
+        else:
+            cosine, sine = factors[factor], sign * factors[factor + np.uint32(1)]
+            cells[i, 0], cells[j, 0] = cosine * a - sine * b, cosine * b + sine * a
+
+
+@hot_kernel
+def _backwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray, gradients: np.ndarray) -> None:
+    """Each entry is undone, so no values were stored. Column 1 of the cells holds the adjoints."""
+    for index in range(len(entries) - 1, -1, -1):
+        ahead, entry = entries[max(index - _AHEAD, 0)], entries[index]
+        prefetch(cells, ahead.source)
+        prefetch(cells, ahead.target)
+        i, j, factor = np.uint32(entry.source), np.uint32(entry.target), np.uint32(entry.code >> FACTOR_SHIFT)
+        sign, a, b, p, q = 1.0 - (entry.code & NEGATIVE), cells[i, 0], cells[j, 0], cells[i, 1], cells[j, 1]
+        if entry.code & ADDS:
+            cells[j, 0], cells[i, 1] = b - sign * factors[factor] * a, p + sign * factors[factor] * q
+            gradients[factor] += sign * a * q
+        else:
+            cosine, sine = factors[factor], sign * factors[factor + np.uint32(1)]
+            a, b = cosine * a + sine * b, cosine * b - sine * a
+            cells[i, 0], cells[j, 0] = a, b
+            cells[i, 1], cells[j, 1] = cosine * p + sine * q, cosine * q - sine * p
+            gradients[factor] += a * p + b * q
+            gradients[factor + np.uint32(1)] += sign * (a * q - b * p)

@@ -1,0 +1,120 @@
+"""The state vectors that a problem needs: for each, its real rotations and its words.
+
+Amplitudes are real here. The imaginary unit is the matrix XZ on one more qubit, so a circuit
+whose rotations are all real never flips that qubit, and its vector is half as long for free.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchprop.lowering.basis import Basis
+from torchprop.lowering.dependencies import Dependencies
+from torchprop.lowering.steps import Lowered
+from torchprop.pauli.words import Packed, sign_of
+
+MAX_RANK = 40  # far past any memory; larger cones are not worked out
+_MERGE_CANDIDATES = 4
+
+
+class Term(NamedTuple):
+    """The real matrix sign · X^x Z^z. A rotation is exp(angle / 2 times it), and a word is its expectation value."""
+
+    x: int
+    z: int
+    sign: int
+    column: int  # which angle, or which word
+
+
+class Cone(NamedTuple):
+    rotations: list[Term]  # in the order they act, on the qubits of a `Basis`
+    words: list[Term]  # without those whose value is 0 for all angles
+    rank: int
+    cost: float  # amplitudes touched
+
+
+def real_rotation(axis: Packed, sign: int, column: int) -> Term:
+    """-i times the canonical word of `axis`."""
+    x, z, _ = axis
+    imaginary = 1 - (x & z).bit_count() % 2
+    return Term(x << 1 | imaginary, z << 1 | imaginary, -sign if imaginary else sign, column)
+
+
+def real_word(word: Packed, column: int) -> Term:
+    x, z, _ = word
+    imaginary = (x & z).bit_count() % 2
+    return Term(x << 1 | imaginary, z << 1 | imaginary, int(sign_of(word)), column)
+
+
+def cone_of(rotations: Iterable[Term], words: Iterable[Term]) -> Cone:
+    basis, flips, cost = Basis(), [], 0.0
+    for term in rotations:
+        flips.append((term, basis.x_part(term.x, extend=True) or 0))
+        cost += 2.0 ** len(basis.by_pivot)
+        if len(basis.by_pivot) > MAX_RANK:
+            return Cone([], [], MAX_RANK + 1, math.inf)
+    reached = ((word, basis.x_part(word.x, extend=False)) for word in words)
+    turned = [Term(x, basis.z_part(term.z), term.sign, term.column) for term, x in flips]
+    measured = [Term(x, basis.z_part(word.z), word.sign, word.column) for word, x in reached if x is not None]
+    rank = len(basis.by_pivot)
+    return Cone(turned, measured, rank, cost + (len(measured) + 2) * 2.0**rank)
+
+
+def real_rotations(lowered: Lowered) -> tuple[list[Term], np.ndarray]:
+    """One for each step, and the fixed angles, whose columns follow those of the arguments."""
+    rotations, fixed = [], []
+    for step in lowered.steps:
+        (keep, flip), primitive = lowered.row_scales[step.row + 1], int(lowered.row_primitives[step.row + 1, 0])
+        if step.counted:
+            rotations.append(real_rotation(step.flip, int(flip), primitive - 1))
+        else:
+            rotations.append(real_rotation(step.flip, 1, len(lowered.arguments.angles) + len(fixed)))
+            fixed.append(math.atan2(flip, keep))
+    return rotations, np.array(fixed, float)
+
+
+def find_cones(
+    lowered: Lowered, dependencies: Dependencies | None, rotations: Sequence[Term], max_rank: int
+) -> list[Cone]:
+    """Words share a vector wherever that is cheaper than two. The list ends early at a cone past `max_rank`."""
+    words = [real_word(word, index) for index, word in enumerate(lowered.words)]
+
+    def made(steps: Iterable[int], members: Iterable[int]) -> Cone:
+        return cone_of((rotations[step] for step in sorted(steps, reverse=True)), (words[k] for k in members))
+
+    if dependencies is None:
+        return [made(range(len(rotations)), range(len(words)))]
+    alike: dict[bytes, list[int]] = {}
+    for index in range(len(words)):
+        alike.setdefault(dependencies.cones.at(index).tobytes(), []).append(index)
+    kinds = [(set(dependencies.cones.at(members[0]).tolist()), members) for members in alike.values()]
+    whole = made(set().union(*(steps for steps, _ in kinds)), range(len(words)))
+    budget = whole.cost if whole.rank <= max_rank else math.inf
+
+    groups: list[tuple[set[int], list[int], Cone]] = []
+    holders: dict[int, list[int]] = {}  # the groups that have each step
+    spent = 0.0
+    for steps, members in sorted(kinds, key=lambda kind: -len(kind[0])):
+        near = holders.get(min(steps, default=-1), [])[::-1]
+        if (home := next((k for k in near if steps <= groups[k][0]), None)) is not None:
+            groups[home][1].extend(members)
+            continue
+        home, cone = len(groups), made(steps, members)
+        if cone.rank > max_rank:
+            return [cone]
+        extra = cone.cost
+        for other in near[:_MERGE_CANDIDATES]:
+            joint = made(steps | groups[other][0], [*members, *groups[other][1]])
+            if joint.rank <= max_rank and joint.cost - groups[other][2].cost < extra:
+                home, cone, extra = other, joint, joint.cost - groups[other][2].cost
+        known, earlier = groups[home][:2] if home < len(groups) else (set(), [])
+        for step in steps - known:
+            holders.setdefault(step, []).append(home)
+        groups[home : home + 1] = [(steps | known, members + earlier, cone)]
+        if (spent := spent + extra) >= budget:
+            return [whole]
+    return [made(steps, members) for steps, members, _ in groups]

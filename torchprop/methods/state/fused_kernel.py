@@ -1,0 +1,191 @@
+"""The kernel of the state method. tensor.py is its slow and obvious twin.
+
+A *column* is one coset of one sample. Eight columns are copied into a block, one in each vector
+lane, and go through a stage together. A term's sign differs between them, which only changes
+the sign of its sine in that lane.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchprop._kernels.bits import leading_zeros, popcount, trailing_zeros
+from torchprop._kernels.compiling import hot_kernel, inline
+from torchprop._kernels.lanes import exchanged, load, negated, splat, store, times, times_plus
+from torchprop.methods.state.stages import LANE_BITS, MAX_DIMENSION, MEASURE, ROTATE, START, UNDO, Program
+
+WIDTH = 1 << LANE_BITS
+_LANES = (0,) * WIDTH
+_BLOCK = WIDTH << MAX_DIMENSION
+SCRATCH = 2 * _BLOCK + 16 * WIDTH  # doubles, for each thread
+PLACES = 2 * WIDTH + (1 << MAX_DIMENSION)  # integers, for each thread
+# The vectors after the two blocks. The sine and its negative are neighbours, so that a parity chooses between them.
+_COSINE, _SINE, _MINUS_SINE, _SIGN, _MINUS_SIGN, _TOTAL = range(6)
+
+
+class Batch(NamedTuple):
+    """A row for each sample. Without `weights`, no gradient is computed."""
+
+    cosines: np.ndarray  # of half of each angle
+    sines: np.ndarray
+    weights: np.ndarray  # of the words, in the sum that is differentiated
+    words: np.ndarray  # results are added to these two
+    gradients: np.ndarray
+
+
+@inline
+def _spread(value: int, free: int) -> int:
+    """The low bits of `value`, moved to the set bits of `free`."""
+    result = 0
+    while value:
+        result |= (free & -free) * (value & 1)
+        value, free = value >> 1, free & (free - 1)
+    return result
+
+
+@inline
+def _copy(
+    vectors: np.ndarray, block: np.ndarray, starts: np.ndarray, offsets: np.ndarray, count: int, whole: bool, back: bool
+) -> None:
+    """Between memory and a block. Where the lanes are neighbours in memory, `whole` vectors move."""
+    for row in range(len(offsets)):
+        if whole:
+            place = starts[0] ^ offsets[row]
+            if back:
+                store(vectors, place >> LANE_BITS, exchanged(load(block, row, _LANES), place))
+            else:
+                store(block, row, exchanged(load(vectors, place >> LANE_BITS, _LANES), place))
+        elif back:
+            for lane in range(count):
+                vectors[np.uint64(starts[lane] ^ offsets[row])] = block[np.uint64(WIDTH * row + lane)]
+        else:
+            for lane in range(WIDTH):
+                block[np.uint64(WIDTH * row + lane)] = vectors[np.uint64(starts[lane] ^ offsets[row])]
+
+
+@inline
+def _turn(block: np.ndarray, i: int, j: int, cosine: Any, sine: Any) -> tuple[Any, Any]:
+    a, b = load(block, i, _LANES), load(block, j, _LANES)
+    store(block, i, times_plus(negated(sine), b, times(cosine, a)))
+    store(block, j, times_plus(sine, a, times(cosine, b)))
+    return a, b
+
+
+@inline
+def _rotate(state: np.ndarray, small: np.ndarray, x: int, z: int, size: int) -> None:
+    cosine, high = load(small, _COSINE, _LANES), -1 << (63 - leading_zeros(x))
+    for pair in range(size >> 1):
+        i = pair + (pair & high)  # with a 0 at the highest bit of x
+        _turn(state, i, i ^ x, cosine, load(small, _SINE + (popcount(i & z) & 1), _LANES))
+
+
+@inline
+def _undo(state: np.ndarray, adjoint: np.ndarray, small: np.ndarray, x: int, z: int, size: int) -> Any:
+    """Rotate both vectors back, and return adjoint · generator · state, which is the derivative."""
+    cosine, high, total = load(small, _COSINE, _LANES), -1 << (63 - leading_zeros(x)), splat(0.0, _LANES)
+    for pair in range(size >> 1):
+        i = pair + (pair & high)
+        odd = popcount(i & z) & 1
+        sine = load(small, _MINUS_SINE - odd, _LANES)
+        a, b = _turn(state, i, i ^ x, cosine, sine)
+        p, q = _turn(adjoint, i, i ^ x, cosine, sine)
+        total = times_plus(load(small, _SIGN + odd, _LANES), times_plus(negated(p), b, times(q, a)), total)
+    return total
+
+
+@inline
+def _measure(state: np.ndarray, adjoint: np.ndarray, small: np.ndarray, x: int, z: int, size: int, seeds: bool) -> Any:
+    """Return state · word · state. With `seeds`, add the word times the state, weighted, to the adjoint."""
+    total = splat(0.0, _LANES)
+    for i in range(size):
+        odd, amplitude = popcount(i & z) & 1, load(state, i, _LANES)
+        total = times_plus(times(load(small, _SIGN + odd, _LANES), amplitude), load(state, i ^ x, _LANES), total)
+        if seeds:
+            store(adjoint, i ^ x, times_plus(load(small, _SINE + odd, _LANES), amplitude, load(adjoint, i ^ x, _LANES)))
+    return total
+
+
+@inline
+def _through_block(
+    program: Program, index: int, batch: Batch, scratch: np.ndarray, starts: np.ndarray, samples: np.ndarray, count: int
+) -> None:
+    stage, seeds = program.stages[index], len(batch.weights) > 0
+    state, adjoint, small = scratch, scratch[_BLOCK + 8 * WIDTH :], scratch[_BLOCK:]
+    size = 1 << stage.dimension
+    for position in range(stage.first, stage.last):
+        term = program.terms[stage.first + stage.last - 1 - position if stage.kind == UNDO else position]
+        for lane in range(WIDTH):
+            sign, sample = term.sign * (1.0 - 2.0 * (popcount(term.z & starts[lane]) & 1)), samples[lane]
+            if stage.kind == MEASURE:
+                factor = batch.weights[sample, term.column] if seeds else 0.0
+            else:
+                small[WIDTH * _COSINE + lane], factor = (
+                    batch.cosines[sample, term.column],
+                    batch.sines[sample, term.column],
+                )
+            small[WIDTH * _SINE + lane], small[WIDTH * _MINUS_SINE + lane] = sign * factor, -sign * factor
+            small[WIDTH * _SIGN + lane], small[WIDTH * _MINUS_SIGN + lane] = sign, -sign
+        if stage.kind == ROTATE:
+            _rotate(state, small, term.local_x, term.local_z, size)
+            continue
+        if stage.kind == UNDO:
+            store(small, _TOTAL, _undo(state, adjoint, small, term.local_x, term.local_z, size))
+        else:
+            store(small, _TOTAL, _measure(state, adjoint, small, term.local_x, term.local_z, size, seeds))
+        sums = batch.gradients if stage.kind == UNDO else batch.words
+        for lane in range(count):
+            sums[samples[lane], term.column] += small[WIDTH * _TOTAL + lane]
+
+
+@hot_kernel
+def run_stages(
+    program: Program,
+    batch: Batch,
+    states: np.ndarray,
+    adjoints: np.ndarray,
+    scratch: np.ndarray,
+    places: np.ndarray,
+    first: int,
+    last: int,
+    part: int,
+    parts: int,
+) -> None:
+    """Stages first:last, on share `part` of `parts` of their columns. The samples' vectors lie end to end."""
+    rows, seeds = len(batch.cosines), len(batch.weights) > 0
+    starts, samples = places[:WIDTH], places[WIDTH : 2 * WIDTH]
+    for index in range(first, last):
+        stage = program.stages[index]
+        if stage.kind == START:
+            length = rows << stage.rank
+            for place in range(length * part // parts, length * (part + 1) // parts):
+                states[place] = place & ((1 << stage.rank) - 1) == 0
+                if seeds:
+                    adjoints[place] = 0.0
+            continue
+        if stage.kind == UNDO and not seeds:
+            continue
+        offsets = places[2 * WIDTH : 2 * WIDTH + (1 << stage.dimension)]
+        offsets[0] = 0
+        for row in range(1, len(offsets)):
+            offsets[row] = offsets[row & (row - 1)] ^ stage.basis[trailing_zeros(row)]
+        coset_bits = stage.rank - stage.dimension
+        whole = coset_bits >= LANE_BITS and stage.pivots & (WIDTH - 1) == 0
+        columns = rows << coset_bits
+        blocks = -(-columns // WIDTH)
+        for block in range(blocks * part // parts, blocks * (part + 1) // parts):
+            count = min(WIDTH, columns - WIDTH * block)
+            for lane in range(WIDTH):  # spare lanes repeat the last column, and are not written back
+                column = WIDTH * block + min(lane, count - 1)
+                samples[lane] = column >> coset_bits
+                starts[lane] = samples[lane] << stage.cone_rank | _spread(
+                    column & ((1 << coset_bits) - 1), ~stage.pivots
+                )
+            for back in (False, True):
+                if back:
+                    _through_block(program, index, batch, scratch, starts, samples, count)
+                if not back or stage.kind != MEASURE:
+                    _copy(states, scratch, starts, offsets, count, whole, back)
+                if seeds and stage.kind != ROTATE:
+                    _copy(adjoints, scratch[_BLOCK + 8 * WIDTH :], starts, offsets, count, whole, back)
