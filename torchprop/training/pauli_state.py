@@ -16,7 +16,7 @@ from torchprop.training.product_state import best_product_state
 _EIGENSTATES = {"+": ("X", 1), "-": ("X", -1), "r": ("Y", 1), "l": ("Y", -1), "0": ("Z", 1), "1": ("Z", -1)}
 
 
-def _energy(terms: list[tuple[Word, float]], labels: list[str]) -> float:
+def energy_of(terms: list[tuple[Word, float]], labels: list[str]) -> float:
     def spin(qubit: int, letter: str) -> int:
         axis, sign = _EIGENSTATES[labels[qubit]]
         return sign * (axis == letter)
@@ -34,12 +34,8 @@ def _plus_is_eigenstate(terms: list[tuple[Word, float]]) -> bool:
     return all(abs(amplitude) <= 1e-12 * largest for flipped, amplitude in amplitudes.items() if flipped)
 
 
-def suitable_state(hamiltonian: PauliSum, num_qubits: int) -> tuple[str, list[Operation]]:
-    """An initial state and gates after it: all "+" if that lies low and can be left, or else the lowest start found."""
-    terms = [(word, value) for word, value in hamiltonian._terms.items() if word]
-    if _energy(terms, ["+"] * num_qubits) < 0 and not _plus_is_eigenstate(terms):
-        return "+" * num_qubits, []
-    vectors = best_product_state(hamiltonian, num_qubits)[1].numpy()
+def nearest_labels(terms: list[tuple[Word, float]], vectors: np.ndarray) -> list[str]:
+    """A low state along the axes, near these Bloch vectors."""
     labels = [
         list(_EIGENSTATES)[2 * axis + int(row[axis] < 0)]
         for row, axis in zip(vectors, np.abs(vectors).argmax(1), strict=True)
@@ -48,11 +44,21 @@ def suitable_state(hamiltonian: PauliSum, num_qubits: int) -> tuple[str, list[Op
     for term in terms:
         for qubit, _ in term[0]:
             near[qubit].append(term)
-    for qubit in [*range(num_qubits)] * 3:  # rounding to the axes can leave single qubits badly off
+    for qubit in [*range(len(labels))] * 3:  # rounding to the axes can leave single qubits badly off
         energies = {}
         for label in (labels[qubit], *_EIGENSTATES):
             labels[qubit] = label
-            energies[label] = _energy(near[qubit], labels)
+            energies[label] = energy_of(near[qubit], labels)
         labels[qubit] = min(energies, key=energies.__getitem__)
+    return labels
+
+
+def suitable_state(hamiltonian: PauliSum, num_qubits: int) -> tuple[str, list[Operation]]:
+    """An initial state and gates after it: all "+" if that lies low and can be left, or else the lowest start found."""
+    terms = [(word, value) for word, value in hamiltonian._terms.items() if word]
+    if energy_of(terms, ["+"] * num_qubits) < 0 and not _plus_is_eigenstate(terms):
+        return "+" * num_qubits, []
+    vectors = best_product_state(hamiltonian, num_qubits)[1].numpy()
+    labels = nearest_labels(terms, vectors)
     paired, gates = pair_state(PauliSum._from_words(terms), num_qubits)
-    return ("0" * num_qubits, gates) if paired < _energy(terms, labels) else ("".join(labels), [])
+    return ("0" * num_qubits, gates) if paired < energy_of(terms, labels) else ("".join(labels), [])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprop._kernels.bits import float_bits, mix, popcount, trailing_zeros
+from torchprop._kernels.bits import assume, float_bits, mix, popcount, trailing_zeros
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop.methods.numeric.steps import CHUNK_BITS, Steps
 from torchprop.methods.numeric.store import HOLE, NEVER, Store, distance, has_x_in, hash_of, variance_of
@@ -27,6 +27,7 @@ class Limits(NamedTuple):
 
     threshold: float
     radius: float
+    returns: bool  # whether a diagonal image is always made
     decays: np.ndarray  # by distance
     reach: np.ndarray  # [steps]: of the factor of a step's image; negative if it makes none
     shrink: np.ndarray  # [steps]: of the change in the word itself, over the patience
@@ -142,7 +143,7 @@ def prepare(chunk: Chunk, steps: Steps, limits: Limits, first: int, last: int, n
         # An image is nearer than its word by at most the distance of the flip.
         most = max(limits.reach[step] / limits.decays[distance(steps.flips, step)], limits.shrink[step], 1e-300)
         chunk.strong[_exponent(limits.threshold / most)] |= bits
-        chunk.returns[_filter_cell(steps.flips, step)] |= bits
+        chunk.returns[_filter_cell(steps.flips, step)] |= bits * limits.returns
     for cell in range(1, len(chunk.strong)):
         chunk.strong[cell] |= chunk.strong[cell - 1]
 
@@ -166,11 +167,24 @@ def next_queue(
             x = words[row, limb] ^ steps.flips[step, limb]
             away, dead = away + popcount(x), dead | (x & steps.finished[step, limb])
         reach = limits.reach[step]
-        if ((size * reach * limits.decays[away] >= limits.threshold) | (away == 0)) & (dead == 0) & (reach >= 0):
+        if (
+            ((size * reach * limits.decays[away] >= limits.threshold) | ((away == 0) & limits.returns))
+            & (dead == 0)
+            & (reach >= 0)
+        ):
             return 2 * (step - first)
         if weighed * limits.shrink[step] >= limits.threshold and not has_x_in(words, row, steps.finished, step):
             return 2 * (step - first) + 1
     return NEVER
+
+
+@inline
+def assume_limbs(steps: Steps, store: Store, limbs: tuple[int, ...]) -> None:
+    """Unless it is 0, the length of `limbs` is their number: a type, which turns their loops into straight code."""
+    if len(limbs):
+        assume(store.words.shape[1] == len(limbs))
+        assume(steps.flips.shape[1] == len(limbs))
+        assume(steps.finished.shape[1] == len(limbs) >> 1)
 
 
 @hot_kernel
@@ -184,8 +198,10 @@ def mark(
     start: int,
     stop: int,
     num_shards: int,
+    limbs: tuple[int, ...],
 ) -> int:
     """Give rows start:stop the marks of their first queues, and count those that are of no more use."""
+    assume_limbs(steps, store, limbs)
     words, useless = store.words, 0
     for row in range(start, stop):
         marks[row], overlap = UNMARKED, 0

@@ -6,11 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprop._kernels.bits import popcount
+from torchprop._kernels.bits import assume, popcount
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._kernels.memory import fetch_add, prefetch
 from torchprop.methods.numeric import store as s
-from torchprop.methods.numeric.chunks import QUEUES, SHARD_SHIFT, Chunk, Limits, candidates, next_queue, signature_of
+from torchprop.methods.numeric.chunks import (
+    QUEUES,
+    SHARD_SHIFT,
+    Chunk,
+    Limits,
+    assume_limbs,
+    candidates,
+    next_queue,
+    signature_of,
+)
 from torchprop.methods.numeric.steps import Steps
 from torchprop.methods.numeric.store import HOLE, NEVER, Store, variance_bits, variance_of
 from torchprop.methods.numeric.tape import ADDS, FACTOR_SHIFT, NEGATIVE
@@ -194,8 +203,11 @@ def meet(
     branches: np.ndarray,
     worker: Worker,
     max_rows: int,
+    limbs: tuple[int, ...],
 ) -> int:
     """Return DONE, or what must grow before the next call goes on. `branches` says which factor rows have an image."""
+    assume_limbs(steps, store, limbs)
+    assume(worker.images.shape[1] == store.words.shape[1])
     progress, words = worker.progress[0], store.words
     if progress.queue < 0:
         progress.queue, progress.used_pages, progress.free_page = 0, 0, -1

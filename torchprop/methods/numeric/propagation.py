@@ -13,7 +13,7 @@ from torchprop._memory import MemoryLimitError
 from torchprop.methods.numeric import chunks, meetings
 from torchprop.methods.numeric.chunks import QUEUES, Limits
 from torchprop.methods.numeric.meetings import PAGE, PROGRESS, Worker
-from torchprop.methods.numeric.steps import Rule, Steps
+from torchprop.methods.numeric.steps import NEAR_DECAY, Rule, Steps, decay_for
 from torchprop.methods.numeric.store import DATA, HOLE, NEVER, ROWS, SLOTS, Store, compact, enter_rows
 from torchprop.methods.numeric.tape import ENTRY, Tape, pruned
 
@@ -31,8 +31,16 @@ def _limits(steps: Steps, factors: np.ndarray, branches: np.ndarray, rule: Rule,
         rows = slice(steps.rows[step], steps.rows[step] + (1 << widths[step]))
         reach[step] = np.square(factors[rows, 1]).max() + radius if branches[rows].any() else -1
         shrink[step] = np.square(1 - factors[rows, 0]).max() + radius
-    decays = np.maximum(rule.decay ** (2.0 * np.arange(num_bits + 1)), 1e-100)
-    return Limits(float(rule.threshold) ** 2, float(radius), decays, reach, shrink / max(rule.patience**2, 1e-100))
+    decay = decay_for(steps, factors) if rule.decay is None else rule.decay
+    decays = np.maximum(decay ** (2.0 * np.arange(num_bits + 1)), 1e-100)
+    return Limits(
+        float(rule.threshold) ** 2,
+        float(radius),
+        decay < NEAR_DECAY,
+        decays,
+        reach,
+        shrink / max(rule.patience**2, 1e-100),
+    )
 
 
 class Propagation:
@@ -57,6 +65,7 @@ class Propagation:
         self._branches = np.ones(len(factors), bool) if branches is None else branches
         self._limits = _limits(steps, factors, self._branches, rule, 32 * words.shape[1])
         self._num_words, self._taped, self._deadline = len(words), taped, deadline
+        self._limbs = (0,) * words.shape[1] if words.shape[1] <= 8 else ()
         self._pieces: list[np.ndarray] = []
         self._tape_bytes = self.peak_words = 0
         self._threads = min(torch.get_num_threads(), 64)
@@ -164,7 +173,9 @@ class Propagation:
         shards, marks, common = self._parts(size), np.empty(size, np.uint16), (chunk, self._steps, self._limits, first)
         chunks.prepare(*common, last, shards)
         useless = in_parallel(
-            lambda k: chunks.mark(*common, self._store, marks, size * k // shards, size * (k + 1) // shards, shards),
+            lambda k: chunks.mark(
+                *common, self._store, marks, size * k // shards, size * (k + 1) // shards, shards, self._limbs
+            ),
             shards,
         )
         for shard in range(shards):
@@ -174,7 +185,7 @@ class Propagation:
             while True:
                 worker = self._workers[shard]
                 status = meetings.meet(
-                    *common, self._store, marks, self._factors, self._branches, worker, self._max_rows()
+                    *common, self._store, marks, self._factors, self._branches, worker, self._max_rows(), self._limbs
                 )
                 self._put_tape_aside(worker)
                 self._check_memory(len(self._store.words))

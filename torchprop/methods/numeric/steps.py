@@ -23,15 +23,32 @@ CHUNK_BITS = 64  # the probes of a chunk of steps are the bits of one integer
 class Rule:
     """A word of size c gets the image that a rotation offers if c · sine · decay^(its distance) reaches `threshold`.
 
-    A diagonal image is always made. A word that gets no image is still multiplied by the cosine,
-    if that changes it, weighed in the same way, by `patience` times the threshold. Sizes and sines
-    count each angle as uncertain by `radius`, which keeps what the gradient and the angles nearby need.
+    A word that gets no image is still multiplied by the cosine, if that changes it, weighed in the
+    same way, by `patience` times the threshold. Sizes and sines count each angle as uncertain by
+    `radius`, which keeps what the gradient and the angles nearby need.
+
+    Distance says little once the circuit has taken the state far from the initial one, as in a
+    quench. So by default the decay is chosen from the angles. While it is below `NEAR_DECAY`, a
+    diagonal image is always made, however small; in a quench that was found to bias the value.
     """
 
     threshold: float
     radius: float = 0.0
-    decay: float = 0.65
+    decay: float | None = None
     patience: float = 1.0
+
+
+NEAR_DECAY = 0.9
+
+
+def decay_for(steps: Steps, factors: np.ndarray) -> float:
+    """From 0.65 to 1, as the chance grows that the steps flip a qubit. Rotations with equal flips add their angles."""
+    is_rotation = np.diff(steps.probe_starts) == 1
+    cosines, sines = factors[steps.rows[is_rotation] + 1].T
+    totals = np.bincount(steps.patterns[is_rotation], np.abs(np.arctan2(sines, cosines)), len(steps.flipped))
+    chances = np.sin(np.minimum(totals, np.pi / 2) / 2) ** 2 @ steps.flipped
+    typical = np.square(chances).sum() / max(chances.sum(), 1e-300)  # idle qubits do not count
+    return float(np.interp(typical, [0.25, 0.5], [0.65, 1.0]))
 
 
 class Steps(NamedTuple):
@@ -43,6 +60,8 @@ class Steps(NamedTuple):
     rows: np.ndarray  # [steps]: the first of its rows of factors; see `lowering.steps.Step`
     finished: np.ndarray  # [steps, limbs / 2]: the X bits that no later step can clear
     chunks: np.ndarray  # the first step of each chunk, and the end
+    patterns: np.ndarray  # [steps]: the row of `flipped` that holds its X bits
+    flipped: np.ndarray  # [patterns, qubits] of 0 and 1
 
 
 def pack(words: Iterable[Packed], num_qubits: int) -> np.ndarray:
@@ -80,4 +99,7 @@ def _steps(flips: np.ndarray, probes: np.ndarray, starts: np.ndarray, rows: np.n
     chunks = [0]
     while chunks[-1] < len(flips):
         chunks.append(int(np.searchsorted(starts, starts[chunks[-1]] + CHUNK_BITS, "right")) - 1)
-    return Steps(np.ascontiguousarray(flips), np.ascontiguousarray(probes), starts, rows, finished, np.array(chunks))
+    distinct, patterns = np.unique(flips[:, :half], axis=0, return_inverse=True)
+    flipped = np.unpackbits(np.ascontiguousarray(distinct).view(np.uint8), axis=1)
+    arrays = np.ascontiguousarray(flips), np.ascontiguousarray(probes), starts, rows, finished, np.array(chunks)
+    return Steps(*arrays, patterns.reshape(-1), flipped)

@@ -36,7 +36,7 @@ def words_and_gradients(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each word's value [B, W], and the gradient [B, A] of their sum with `weights` [B, W].
 
-    `final` receives the amplitudes of a single sample and cone, when no gradient is asked for.
+    `final` receives what the adjoint vector of a single sample and cone holds at the end.
     """
     rows, seeds, stages = len(angles), weights is not None, program.stages
     halves = angles / 2
@@ -63,7 +63,7 @@ def words_and_gradients(
     else:
         workers = _by_samples(program, batch, max(min(threads, rows, fit), 1), rank)
     if final is not None:
-        final[:] = workers.memory[workers._first :][: len(final)]
+        final[:] = workers.memory[workers._first + workers._length :][: len(final)]
     give_back(workers.memory)
     return batch.words, batch.gradients
 

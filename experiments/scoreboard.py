@@ -1,0 +1,129 @@
+"""Grow a circuit for each model with a published ground energy, with one set of defaults.
+
+python -m experiments.scoreboard [jobs=2] [rows=[ising-8x8,heisenberg-20]]
+
+Each row is a process of its own, and the cores are shared out among the `jobs` that run at once.
+A finished row is kept in outputs/scoreboard/NAME, and is not run again.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+import torchprop as tp
+from torchprop.hamiltonians import annni, ising, j1j2, xxz
+from torchprop.lattices import Lattice, chain, square
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    lattice: Lattice
+    model: Callable[[Lattice], tp.PauliSum]
+    ground: float  # from VarBench, the Quantum Many-Body Leaderboard, or DMRG for the ANNNI points
+    native: bool = False
+    max_two_qubit_gates: int | None = None
+
+
+def _ising(lattice: Lattice) -> tp.PauliSum:
+    return ising(lattice, 3.0)
+
+
+def _annni(kappa: float, h: float, ground: float) -> Row:
+    return Row(f"ANNNI 32, κ = {kappa}, h = {h}", chain(32), lambda _: annni(32, kappa, h), ground)
+
+
+ROWS = {
+    "heisenberg-6x6": Row("Heisenberg 6 × 6", square(6, 6), xxz, -86.9071441700),
+    "heisenberg-6x6-native": Row("Heisenberg 6 × 6, native", square(6, 6), xxz, -86.9071441700, True),
+    "heisenberg-10x10": Row("Heisenberg 10 × 10", square(10, 10), xxz, -251.46248),
+    "heisenberg-4x4": Row("Heisenberg 4 × 4, periodic", square(4, 4, periodic=True), xxz, -44.9139328),
+    "heisenberg-20": Row("Heisenberg chain of 20", chain(20), xxz, -34.7298933376),
+    "heisenberg-20-native": Row("Heisenberg chain of 20, native", chain(20), xxz, -34.7298933376, True),
+    "heisenberg-200": Row("Heisenberg chain of 200", chain(200), xxz, -353.766222278),
+    "ising-8x8": Row("Ising 8 × 8", square(8, 8), _ising, -202.5077),
+    "ising-8x8-native": Row("Ising 8 × 8, native, 700 CX at most", square(8, 8), _ising, -202.5077, True, 700),
+    "ising-10x10": Row("Ising 10 × 10", square(10, 10), _ising, -316.9770),
+    "ising-12x12": Row("Ising 12 × 12", square(12, 12), _ising, -457.041866),
+    "ising-6x6": Row("Ising 6 × 6, periodic", square(6, 6, periodic=True), _ising, -115.2327073037),
+    "ising-32": Row("Ising ring of 32, h = 1", chain(32, periodic=True), ising, -40.7600324942),
+    "j1j2-4x4": Row("J1–J2 4 × 4, periodic", square(4, 4, periodic=True), j1j2, -33.8316934056),
+    "j1j2-6x6": Row("J1–J2 6 × 6, periodic", square(6, 6, periodic=True), j1j2, -72.5485901603),
+    # ANNNI
+}
+
+
+@dataclass
+class Settings:
+    rows: list[str] = field(default_factory=lambda: list(ROWS))
+    jobs: int = 1
+    output: str = "outputs/scoreboard"
+    row: str | None = None  # run this one here; for the processes that the others start
+
+
+def _run_row(name: str, folder: Path) -> None:
+    row, began = ROWS[name], time.monotonic()
+    edges = row.lattice if row.native else None
+    result = tp.training.grow(
+        row.model(row.lattice),
+        edges=edges,
+        max_two_qubit_gates=row.max_two_qubit_gates,
+        max_memory="8GB",
+        callback=lambda *state: print(*state, round(time.monotonic() - began), flush=True),
+    )
+    numbers = {key: getattr(result, key) for key in ("energy", "uncertainty", "two_qubit_gates", "two_qubit_depth")}
+    numbers |= {
+        "seconds": time.monotonic() - began,
+        "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+    }
+    (folder / "circuit.qasm").write_text(result.circuit.to_qasm(result.theta))
+    (folder / "result.json").write_text(json.dumps(numbers))
+
+
+def _line(name: str, settings: Settings) -> str:
+    folder, row = Path(settings.output, name), ROWS[name]
+    if not (folder / "result.json").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        threads = str(max((os.cpu_count() or 1) // settings.jobs, 1))
+        command = [sys.executable, "-m", "experiments.scoreboard", f"row={name}", f"output={settings.output}"]
+        with (folder / "log.txt").open("w") as log:
+            subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": threads}, stdout=log, check=True)
+    found = json.loads((folder / "result.json").read_text())
+    error, margin = 100 * (1 - found["energy"] / row.ground), 100 * found["uncertainty"] / -row.ground
+    line = (
+        f"| {row.title} | {error + margin:.3g}% | {f'{margin:.1g}%' if margin else 'exact'} | {found['two_qubit_gates']:,} "
+        f"| {found['two_qubit_depth']:,} | {found['seconds']:.0f} | {found['gigabytes']:.1f} |"
+    )
+    print(line, flush=True)
+    return line
+
+
+def main() -> None:
+    settings: Any = OmegaConf.merge(OmegaConf.structured(Settings), OmegaConf.from_cli())
+    if settings.row:
+        return _run_row(settings.row, Path(settings.output, settings.row))
+    if unknown := set(settings.rows) - set(ROWS):
+        sys.exit(f"error: {min(unknown)!r} is none of {', '.join(ROWS)}")
+    with ThreadPoolExecutor(settings.jobs) as pool:
+        lines = list(pool.map(lambda name: _line(name, settings), settings.rows))
+    header = [
+        "| Problem | Error, with the uncertainty | Uncertainty | CX | CX depth | Seconds | GB |",
+        "| --- |" + " ---: |" * 6,
+    ]
+    Path(settings.output, "scoreboard.md").write_text("\n".join([*header, *lines, ""]), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
