@@ -12,6 +12,9 @@ seed: 0
 device: auto  # cuda where there is one
 dtype: float64
 
+method: null  # auto, graph, state or numeric; by default the graph, or else the state if only that fits
+threshold: null  # of the numeric method
+
 start: auto  # product, random, or a file of parameters; auto is product where the ansatz allows it
 spread: 0.05  # of the starting angles
 restarts: null  # the task's own number (4 for vqe)

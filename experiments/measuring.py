@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import re
+import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +15,15 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = function()
     return time.perf_counter() - start, result
+
+
+def median_time(function: Callable[[], Any], seconds: float = 2.0) -> float:
+    """The median of the calls that fit in `seconds`, and of at least one."""
+    times = [timed(function)[0]]
+    end = time.perf_counter() + seconds - times[0]
+    while time.perf_counter() + times[-1] < end:
+        times.append(timed(function)[0])
+    return statistics.median(times)
 
 
 def best_time(function: Callable[[], Any], seconds: float = 2.0) -> float:

@@ -102,10 +102,9 @@ def _line(name: str, settings: Settings) -> str:
             subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": threads}, stdout=log, check=True)
     found = json.loads((folder / "result.json").read_text())
     error, margin = 100 * (1 - found["energy"] / row.ground), 100 * found["uncertainty"] / -row.ground
-    line = (
-        f"| {row.title} | {error + margin:.3g}% | {f'{margin:.1g}%' if margin else 'exact'} | {found['two_qubit_gates']:,} "
-        f"| {found['two_qubit_depth']:,} | {found['seconds']:.0f} | {found['gigabytes']:.1f} |"
-    )
+    cells = [row.title, f"{error + margin:.3g}%", f"{margin:.1g}%" if margin else "exact"]
+    cells += [f"{found[key]:,.0f}" for key in ("two_qubit_gates", "two_qubit_depth", "seconds")]
+    line = f"| {' | '.join(cells)} | {found['gigabytes']:.1f} |"
     print(line, flush=True)
     return line
 

@@ -91,7 +91,9 @@ def lattice(side: int = 6, **cutoffs: int) -> Workload:
 
 
 def named(name: str) -> Workload:
-    """One of EXPECTED, or `paper-QUBITSxDEPTH` for the paper's ansatz at another size."""
+    """One of EXPECTED, `paper-QUBITSxDEPTH` for the paper's ansatz at another size, or `dense-QUBITS`."""
+    if name.startswith("dense-"):
+        return dense(int(name.removeprefix("dense-")))
     if name not in EXPECTED:
         return paper(*map(int, name.removeprefix("paper-").split("x")))
     return {
@@ -104,3 +106,20 @@ def named(name: str) -> Workload:
         "lattice-cut": lattice(max_weight=5),
         "staircase": staircase(),
     }[name]
+
+
+def dense(n: int, layers: int = 4) -> Workload:
+    """PennyLane's AngleEmbedding and StronglyEntanglingLayers, with the sum of Z."""
+    gates = _each("X", n)
+    for layer in range(layers):
+        gates += [(letter, (q,)) for q in range(n) for letter in "ZYZ"]
+        gates += [("cx", (q, (q + layer % (n - 1) + 1) % n)) for q in range(n)]
+    return Workload(n, gates, [(1.0, "Z", (q,)) for q in range(n)])
+
+
+def quench(side: int = 11, field: float = 3.044382, steps: int = 15, time: float = 0.6) -> tuple[Workload, list[float]]:
+    """Trotter steps of the Ising model from all zeros, with Z in the middle; and their angles."""
+    n = side * side
+    layer = [gate for gate in lattice(side).gates if gate[0] == "ZZ"][: 2 * n - 2 * side] + _each("X", n)
+    angles = [-2 * time / steps * (field if name == "X" else 1) for name, _ in layer]
+    return Workload(n, layer * steps, [(1.0, "Z", (n // 2,))]), angles * steps

@@ -53,6 +53,8 @@ class ShardedSurrogate(nn.Module):
     so `max_nodes` and `max_memory` hold for each rank. `local` is this rank's Surrogate.
     """
 
+    method = "graph"
+
     def __init__(self, circuit: Circuit, hamiltonian: PauliSum, *, group: Any = None, **options: Any) -> None:
         super().__init__()
         if not dist.is_initialized():

@@ -8,4 +8,4 @@ deep:
   steps: 20  # 0 leaves this part out
   angles: 16
   word: Z62
-  min_coefficient: [0.004, 0.002, 0.001, 0.0005, 0.00025]
+  min_coefficient: [0.004, 0.002, 0.001, 0.0005, 0.00025]  # thresholds of the numeric method

@@ -36,7 +36,7 @@ def _compare(rows: list[Row]) -> None:
                 row["agrees"] = max(abs(row["value"] - expected[0]), abs(row["gradient_norm"] - expected[1])) < 1e-8
 
 
-def _seconds(value: float | None) -> str:
+def seconds_text(value: float | None) -> str:
     if value is None:
         return ""
     scale, unit = (1, "s") if value >= 0.1 else (1e3, "ms") if value >= 1e-4 else (1e6, "µs")
@@ -52,7 +52,7 @@ def _table(rows: list[Row], workloads: list[str]) -> list[str]:
         cells = [row.get("stopped", ""), "", "", "", ""]
         if "value" in row:
             memory = f"{row['memory']:.0f}" + (f" ({row['batch_memory']:.0f})" if "batch_memory" in row else "")
-            cells = [*(_seconds(row.get(key)) for key in ("propagation", "step", "sample", "total")), memory]
+            cells = [*(seconds_text(row.get(key)) for key in ("propagation", "step", "sample", "total")), memory]
         note = f" (other value: {row['value']:.6f})" if row.get("agrees") is False else ""
         lines.append(f"| `{row['workload']}` | {row['contender']}{note} | {' | '.join(cells)} |")
     return lines

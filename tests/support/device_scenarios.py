@@ -56,6 +56,18 @@ def values_and_gradients(device, folder):
 
 
 @scenario
+def other_methods(device, folder):
+    results = []
+    for options in ({"method": "state"}, {"method": "numeric", "threshold": 1e-6}):
+        for observables in (chain()[1], [z(0), z(1, 2)]):
+            module = on(tp.expectation(chain()[0], observables, device=device, **options), device)
+            theta = angles(module, 3)
+            values = module(theta=theta)
+            results += [values, torch.autograd.grad(values.square().sum(), theta)[0]]
+    return [*results, module.error_estimate(theta=theta)]
+
+
+@scenario
 def flat_forms_and_files(device, folder):
     circuit, hamiltonian = chain()
     module = tp.propagate(circuit, hamiltonian, device=device)
@@ -147,6 +159,9 @@ TASKS = {
     "vqe": "qubits=4 optimizer.steps=4",
     "vqe under a budget": "qubits=4 optimizer.steps=4 truncation.min_coefficient=0.02 truncation.refresh_every=2",
     "evaluate": "task=evaluate qubits=4 ansatz=trotter truncation.max_weight=2",
+    "vqe by state": "qubits=4 optimizer.steps=4 method=state",
+    "vqe by numbers": "qubits=4 optimizer.steps=4 method=numeric threshold=1e-3",
+    "grow": "task=grow qubits=3 task.from_ansatz=true ansatz.depth=1 task.max_two_qubit_gates=2",
     "inspect": "task=inspect qubits=4",
     "phase_diagram": "task=phase_diagram qubits=4 task.points=2 task.h=1 optimizer.steps=3 truncation.max_frequency=12",
     "autoencoder": "task=autoencoder qubits=4 ansatz.depth=1 task.points=2 optimizer.steps=3",

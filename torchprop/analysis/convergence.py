@@ -7,16 +7,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchprop import _checks
 from torchprop._devices import host_doubles
 from torchprop._memory import MemoryLimitError
 from torchprop.circuit.circuit import Circuit
+from torchprop.methods.choice import expectation
+from torchprop.methods.graph import anchoring
 from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
 
-_CUTOFFS = ("min_coefficient", "max_weight", "max_frequency", "max_sines", "max_nodes")
+_CUTOFFS = ("min_coefficient", "max_weight", "max_frequency", "max_sines", "max_nodes", "threshold")
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ def convergence(
     """Propagate at each of the `levels` until three values in a row lie within `tolerance`.
 
     By default `min_coefficient` falls by factors of three from 1/100 of the largest coefficient.
-    Other `options`, such as `max_memory`, go to `propagate`.
+    `cutoff="threshold"` does the same with the numeric method, which is much faster.
+    Other `options`, such as `max_memory`, go to `propagate` or `expectation`.
     """
     checked_single(circuit, observable)
     _checks.real(tolerance, "tolerance", 0)
@@ -57,7 +61,7 @@ def convergence(
     if _checks.choice(cutoff, "cutoff", _CUTOFFS) in ("min_coefficient", "max_nodes"):
         options = {"around": torch.cat([angles, data]), "radius": 0, **options}
     if levels is None:
-        if cutoff != "min_coefficient":
+        if cutoff not in ("min_coefficient", "threshold"):
             raise ValueError(f"give the levels of {cutoff} to try")
         largest = max((abs(value) for value, word in observable if word), default=1.0)
         levels = [largest / 100 / 3**power for power in range(8)]
@@ -66,14 +70,13 @@ def convergence(
     for level in levels:
         try:
             options[cutoff] = level
-            surrogate = propagate(circuit, observable, **options)
+            value, is_exact = _value(circuit, observable, angles, data, options)
         except MemoryLimitError:
             if not values:
                 raise
             break
-        with torch.no_grad():
-            values.append(surrogate(data.to(surrogate.theta), theta=angles.to(surrogate.theta)).item())
-        exact = surrogate.is_exact
+        values.append(value)
+        exact = is_exact
         # Nothing but zeros, because nothing survived, is no sign of convergence.
         change = 0.0 if exact else max(values[-3:]) - min(values[-3:]) if len(values) > 2 and any(values) else None
         if change is not None and change <= tolerance:
@@ -81,3 +84,15 @@ def convergence(
     return Convergence(
         cutoff, list(levels[: len(values)]), values, exact, change, change is not None and change <= tolerance
     )
+
+
+@torch.no_grad()
+def _value(
+    circuit: Circuit, observable: PauliSum, theta: Tensor, inputs: Tensor, options: dict[str, Any]
+) -> tuple[float, bool]:
+    if "threshold" in options:
+        module: Any = expectation(circuit, observable, method="numeric", **options)
+        return module._fresh_value(torch.cat([theta, inputs])), module.is_exact
+    with anchoring.switched_off():
+        module = propagate(circuit, observable, **options)
+    return module(inputs.to(module.theta), theta=theta.to(module.theta)).item(), module.is_exact

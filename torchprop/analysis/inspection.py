@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,19 +12,16 @@ from torchprop._memory import MemoryLimitError, memory_limit, nodes_that_fit
 from torchprop.circuit.circuit import Circuit
 from torchprop.lowering.schedule import SEARCH_BUDGET
 from torchprop.lowering.steps import Lowered, lower
+from torchprop.methods.costs import BYTES_OF_A_NODE, TRIAL_MEMORY, Cost, Survey, graph_seconds
 from torchprop.methods.graph.engine import Engine
 from torchprop.methods.graph.importance import primitive_moments, weigh
 from torchprop.methods.graph.truncation import Cutoffs
-from torchprop.methods.problem import checked_problem, distinct_words
+from torchprop.methods.problem import checked_problem
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import Word
 
-# Both measured on the benchmark workloads; see docs/truncation.md.
-_COST_OF_A_NODE = 10
-_BYTES_OF_A_NODE = 80
-# Trials under a cutoff propagate this many words, in this much memory.
+# Trials under a cutoff propagate this many words.
 _TRIAL_WORDS = 6
-_TRIAL_MEMORY = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -33,6 +30,8 @@ class Inspection:
 
     `suggestion` holds cutoffs that would each fit, and is empty if exact propagation does.
     `exact_is_cheaper` compares with the cutoffs that were given, and is None without them.
+    `costs` has the `memory`, the `step_seconds` and whether it `fits` for each exact method that
+    can take the circuit, and `method` is the cheapest that fits, or else "numeric".
     """
 
     cone_qubits: list[int]
@@ -43,6 +42,8 @@ class Inspection:
     fits: bool
     suggestion: dict[str, int]
     exact_is_cheaper: bool | None
+    costs: dict[str, Cost] = field(default_factory=dict)
+    method: str = "graph"
 
     def __str__(self) -> str:
         lines = [
@@ -51,6 +52,19 @@ class Inspection:
             f"exact propagation: about {self.nodes:.1e} nodes and {self.memory / 1e9:.2g} GB, which "
             f"{'fits' if self.fits else 'does not fit'} in {self.max_memory / 1e9:.3g} GB",
         ]
+        for name in ("graph", "state"):
+            cost = self.costs.get(name)
+            if cost is None:
+                lines.append(f"method {name}: out of reach, or the circuit has noise")
+            else:
+                fit = "" if cost.fits else ", does not fit"
+                lines.append(
+                    f"method {name}: about {cost.step_seconds:.2g} s for a value with its gradient, {cost.need}{fit}"
+                )
+        lines.append(
+            "method numeric: truncated; its cost follows the angles and the threshold, and is least for small angles"
+        )
+        lines.append(f"best: method={self.method}")
         if self.suggestion:
             lines.append("would fit: " + ", or ".join(f"{name}={value}" for name, value in self.suggestion.items()))
         if self.exact_is_cheaper is not None:
@@ -72,35 +86,41 @@ def inspect(
     max_memory: float | str | None = None,
 ) -> Inspection:
     """Estimate the exact graph from its schedule, and try cutoffs on a few words in little memory."""
-    words = list(distinct_words(checked_problem(circuit, observables)))
     cutoffs, limit = Cutoffs(max_weight, max_frequency, max_sines), memory_limit(max_memory)
-    engine = Engine(lower(circuit, words), Cutoffs(), limit)
-    qubits, rotations = _cones(engine)
+    survey = Survey(circuit, checked_problem(circuit, observables), limit)
+    words, (qubits, rotations) = survey.words, _cones(survey.engine)
     sample = _sample(words, rotations)
-    nodes = _exact_nodes(circuit, engine, sample)
-    fits = nodes * _BYTES_OF_A_NODE <= limit
+    nodes = _exact_nodes(survey, sample)
+    fits = nodes * BYTES_OF_A_NODE <= limit
     suggestion = {}
     if not fits:
         suggestion["max_nodes"] = nodes_that_fit(limit)
-        room = min(_TRIAL_MEMORY, limit * len(sample) // len(words))
+        room = min(TRIAL_MEMORY, limit * len(sample) // len(words))
         for weight in range(max(map(len, words), default=1), min(circuit.num_qubits, 12)):
             if _trial_nodes(circuit, sample, Cutoffs(weight), room) == math.inf:
                 break
             suggestion["max_weight"] = weight
     cheaper = None
     if cutoffs.given():
-        cut = _trial_nodes(circuit, sample, cutoffs, _TRIAL_MEMORY)
-        cheaper = fits and (cut == math.inf or _trial_nodes(circuit, sample, Cutoffs(), _TRIAL_MEMORY) <= cut)
+        cut = _trial_nodes(circuit, sample, cutoffs, TRIAL_MEMORY)
+        cheaper = fits and (cut == math.inf or _trial_nodes(circuit, sample, Cutoffs(), TRIAL_MEMORY) <= cut)
         if cut == math.inf:  # too large for the trial, so only a small exact graph is surely cheaper
-            cheaper = cheaper and nodes * _BYTES_OF_A_NODE * len(sample) / len(words) < _TRIAL_MEMORY
-    return Inspection(qubits, rotations, nodes, nodes * _BYTES_OF_A_NODE, limit, fits, suggestion, cheaper)
+            cheaper = cheaper and nodes * BYTES_OF_A_NODE * len(sample) / len(words) < TRIAL_MEMORY
+    costs = {"graph": Cost(nodes * BYTES_OF_A_NODE, graph_seconds(nodes), fits), "state": survey.state}
+    costs = {name: cost for name, cost in costs.items() if cost.memory < math.inf}
+    method = min(
+        (name for name, cost in costs.items() if cost.fits),
+        key=lambda name: costs[name].step_seconds,
+        default="numeric",
+    )
+    return Inspection(
+        qubits, rotations, nodes, nodes * BYTES_OF_A_NODE, limit, fits, suggestion, cheaper, costs, method
+    )
 
 
-def exact_nodes(circuit: Circuit, observable: PauliSum) -> float:
+def exact_nodes(survey: Survey) -> float:
     """The estimate of `inspect` alone."""
-    words = list(observable._terms)
-    engine = Engine(lower(circuit, words), Cutoffs(), _TRIAL_MEMORY)
-    return _exact_nodes(circuit, engine, _sample(words, _cones(engine)[1]))
+    return _exact_nodes(survey, _sample(survey.words, _cones(survey.engine)[1]))
 
 
 def _sample(words: list[Word], rotations: list[int]) -> list[Word]:
@@ -109,12 +129,10 @@ def _sample(words: list[Word], rotations: list[int]) -> list[Word]:
     return words[first : first + _TRIAL_WORDS]
 
 
-def _exact_nodes(circuit: Circuit, engine: Engine, sample: list[Word]) -> float:
-    lowered = engine.lowered
-    cost = float(sum(group.cost for group in engine.plan(budget=SEARCH_BUDGET // 8)))
-    nodes = min(cost, len(lowered.steps) * 4.0 ** min(lowered.num_qubits, 450)) / _COST_OF_A_NODE
-    if nodes * _BYTES_OF_A_NODE > _TRIAL_MEMORY:  # some circuits, such as free fermions, fill little of their space
-        nodes = min(nodes, _trial_nodes(circuit, sample, Cutoffs(), _TRIAL_MEMORY) * len(lowered.words) / len(sample))
+def _exact_nodes(survey: Survey, sample: list[Word]) -> float:
+    circuit, lowered, nodes = survey.circuit, survey.lowered, survey.scheduled_nodes
+    if nodes * BYTES_OF_A_NODE > TRIAL_MEMORY:  # some circuits, such as free fermions, fill little of their space
+        nodes = min(nodes, _trial_nodes(circuit, sample, Cutoffs(), TRIAL_MEMORY) * len(lowered.words) / len(sample))
     return nodes
 
 

@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from torchprop import _checks, ansatz, hamiltonians, lattices, training
+from torchprop._memory import MemoryLimitError, memory_limit
 from torchprop.circuit.circuit import Circuit
 from torchprop.cli.run import Run
 from torchprop.interop.observables.reading import read_observable
 from torchprop.interop.qasm.reading import read_circuit
 from torchprop.interop.text import read_cells
+from torchprop.methods.choice import module_for
+from torchprop.methods.costs import Survey
 from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.pauli_state import suitable_state
@@ -28,6 +31,7 @@ class Problem:
     hamiltonian: PauliSum
     ideal: Circuit  # what is exported
     circuit: Circuit  # the same with the noise model
+    lattice: lattices.Lattice
 
 
 def _settings(group: Any) -> tuple[str, dict[str, Any]]:
@@ -89,7 +93,7 @@ def build(run: Run, default_qubits: int = DEFAULT_QUBITS) -> Problem:
     if circuit is None:
         circuit = circuit_of(run, lattice, hamiltonian)
     checked_single(circuit, hamiltonian)
-    return Problem(hamiltonian, circuit, circuit.with_noise(**config.noise))
+    return Problem(hamiltonian, circuit, circuit.with_noise(**config.noise), lattice)
 
 
 def circuit_of(run: Run, lattice: lattices.Lattice, hamiltonian: PauliSum | None = None) -> Circuit:
@@ -134,3 +138,18 @@ def given_parameters(run: Run, circuit: Circuit) -> Tensor:
     if len(given or ()) != len(names):
         raise ValueError(f"the circuit has {len(names)} parameters: give task.parameters a list of as many, or a file")
     return torch.tensor([_checks.real(value, "a parameter") for value in given or ()], dtype=torch.float64)
+
+
+def module_of(run: Run, circuit: Circuit, observable: PauliSum, **changes: Any) -> Any:
+    """By the key `method`. Without it a graph is made, which can be saved, unless only a state vector fits."""
+    try:
+        return module_for(circuit, observable, **run.module_options() | changes)
+    except MemoryLimitError:
+        if (
+            run.method is not None
+            or run.cutoffs
+            or not Survey(circuit, observable, memory_limit(run.config.max_memory)).state.fits
+        ):
+            raise
+    run.say("the graph does not fit, so the state method is used; method=auto spares the try")
+    return module_for(circuit, observable, method="state", **run.engine_options())

@@ -51,3 +51,23 @@ def draw_map(
     grid = np.array(values, float).reshape(len(kappas), len(fields)).T
     axes.figure.colorbar(axes.pcolormesh(kappas, fields, grid, shading="nearest", cmap=colours), ax=axes)
     axes.set(xlabel="κ", ylabel="h", title=title)
+
+
+def describe(module: Any) -> str:
+    if module.method == "graph":
+        return f"{module.num_nodes:,} nodes, {module.truncation}"
+    return f"{module.method} method, {'exact' if module.is_exact else f'threshold {module.threshold:g}'}"
+
+
+def facts(module: Any) -> dict[str, Any]:
+    """For result.json. Only a graph has nodes."""
+    return {"method": module.method, "exact": module.is_exact, "num_nodes": getattr(module, "num_nodes", None)}
+
+
+def say_reference(run: Run, reference: Reference, error: float | None) -> None:
+    run.say(
+        f"{'reference':17} "
+        + (reference.method if reference.energy is None else f"{reference.energy:.6f} ({reference.method})")
+    )
+    if error is not None:
+        run.say(f"{'relative error':17} {error:.2e}")

@@ -27,11 +27,15 @@ from torchprop import _checks
 from torchprop._devices import checked_device, widest_float
 from torchprop._files import atomic_path, write_text
 from torchprop._version import __version__
+from torchprop.methods.choice import METHODS
 from torchprop.methods.graph.truncation import Cutoffs
 from torchprop.training import Options
 
 # Keys that change no result, so a run may resume under other values of them.
 _INCIDENTAL = ("progress", "cache", "checkpoint_seconds", "reference", "max_memory")
+# Keys that later releases added. While they are unset, checkpoints keep the names that they had.
+_ADDED = ("method", "threshold")
+_TASKS_WITH_METHODS = "vqe", "evaluate", "grow", "phase_diagram", "autoencoder", "classification", "generation", "qaoa"
 
 
 class Run:
@@ -54,10 +58,18 @@ class Run:
         if self.dtype.itemsize > widest_float(self.device).itemsize:
             raise ValueError(f"device={self.device} has no float64; set dtype=float32")
         self.cutoffs = Cutoffs(**{field.name: config.truncation[field.name] for field in fields(Cutoffs)}).given()
+        self.method = config.method if config.method is not None or config.threshold is None else "auto"
+        if self.method is not None and _checks.choice(self.method, "method", METHODS) != "graph":
+            _checks.choice(self.task.name, f"with method={self.method}, task", (*_TASKS_WITH_METHODS, "inspect"))
+            if self.cutoffs and self.method != "auto":
+                raise ValueError(f"truncation.{min(self.cutoffs)} cuts a graph; method={self.method} does not take it")
+        if config.threshold is not None and (self.cutoffs or self.method == "graph"):
+            raise ValueError("threshold belongs to the numeric method, and cannot go with a graph or its cutoffs")
         self.options()  # refuses bad ones before any work
         torch.manual_seed(self.seed)
         if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1:
             _checks.choice(self.task.name, "under torchrun, task", ("vqe",))
+            _checks.choice(self.method or "graph", "under torchrun, method", ("graph",))
             if self.device.type == "cuda":
                 self.device = checked_device(f"cuda:{os.environ['LOCAL_RANK']}")
                 torch.cuda.set_device(self.device)
@@ -91,6 +103,12 @@ class Run:
         folder = None if cache is None else self.path(cache)
         return {"max_memory": self.config.max_memory, "device": self.device, "cache": folder, "progress": self.progress}
 
+    def module_options(self) -> dict[str, Any]:
+        """The options of `module_for`."""
+        if self.cutoffs or self.method in (None, "graph"):
+            return self.cutoffs | self.engine_options()
+        return {"method": self.method, "threshold": self.config.threshold, **self.engine_options()}
+
     def options(self, **changes: Any) -> Options:
         settings = dict(self.config.optimizer)
         return Options(**{"optimizer": settings.pop("name"), **settings, **changes})
@@ -101,6 +119,8 @@ class Run:
     def checkpoints(self) -> Path:
         """Named by the settings, so that other settings in the same folder start afresh."""
         settings = {key: value for key, value in self.settings().items() if key not in _INCIDENTAL}
+        settings = {key: value for key, value in settings.items() if key not in _ADDED or value is not None}
+        settings["task"].pop("max_seconds", None)  # so that a run can be given more time
         # The device is written as "auto". Folders that are named after another one stay valid.
         variants = [settings | {"device": device} for device in ("auto", self.config.device, "cpu", "cuda")]
         names = [hashlib.sha256(json.dumps(variant).encode()).hexdigest()[:16] for variant in variants]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from contextlib import suppress
 from dataclasses import asdict
@@ -11,34 +12,46 @@ import torch
 from torch import Tensor
 
 from torchprop import analysis
+from torchprop._devices import placed
 from torchprop._memory import MemoryLimitError, memory_limit
 from torchprop.analysis.inspection import exact_nodes
 from torchprop.cli.problem import Problem
 from torchprop.cli.run import Run
-from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.base import Expectation
+from torchprop.methods.costs import Survey
 from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.problem import default_theta
+from torchprop.methods.state.module import state_expectation
 
 _EXACT_NODES = 3e7  # about half a minute
+_NODES_A_SECOND = 1e6
+_EXACT_SECONDS = 600  # for the state method
+_VALUE_SHARE = 0.4  # of the time of a value with its gradient
 _SERIES_MEMORY = 2_000_000_000
 
 
-def exact_surrogate(run: Run, problem: Problem) -> Surrogate | None:
-    """None where it cannot be afforded."""
-    if exact_nodes(problem.circuit, problem.hamiltonian) <= _EXACT_NODES:
+def exact_surrogate(run: Run, problem: Problem, rows: int = 1) -> Expectation | None:
+    """The exact method that is quickest for this many values, or None where none can be afforded."""
+    survey = Survey(problem.circuit, problem.hamiltonian, memory_limit(run.config.max_memory))
+    by_state = rows * survey.state.step_seconds * _VALUE_SHARE if survey.state.fits else math.inf
+    nodes = exact_nodes(survey) if by_state > 1 else math.inf
+    if nodes <= min(_EXACT_NODES, by_state * _NODES_A_SECOND):
         with suppress(MemoryLimitError):
             return propagate(problem.circuit, problem.hamiltonian, **run.engine_options())
+    if by_state <= _EXACT_SECONDS:
+        return placed(state_expectation(survey, default_theta(problem.circuit)), run.device)
     return None
 
 
 def assess(
-    run: Run, problem: Problem, surrogate: Surrogate | None, theta: Tensor, truncated: float, floor: float | None = None
+    run: Run, problem: Problem, surrogate: Any, theta: Tensor, truncated: float, floor: float | None = None
 ) -> dict[str, Any]:
     """The true value at `theta`, exactly or from a series. `floor` is a ground energy, if one is known."""
     tolerance = run.config.truncation.tolerance * max(
         abs(truncated), 1e-3 * max(abs(c) for c, _ in problem.hamiltonian)
     )
     report: dict[str, Any] = {"energy": None, "truncated_energy": truncated}
-    if surrogate is not None:
+    if surrogate is not None and surrogate.method == "graph":
         report["dropped"] = surrogate.truncation.dropped
         try:
             report["random_angle_error"] = asdict(analysis.truncation_error(surrogate, seed=run.seed))
@@ -52,6 +65,8 @@ def assess(
     else:
         memory = min(memory_limit(run.config.max_memory), _SERIES_MEMORY)
         options = {"tolerance": tolerance, "max_memory": memory, "progress": run.progress, "device": run.device}
+        if run.config.threshold is not None:
+            options |= {"cutoff": "threshold", "levels": [run.config.threshold / 3**power for power in range(6)]}
         try:
             series = analysis.convergence(problem.circuit, problem.hamiltonian, theta, **options)
             report["convergence"], best, settled = asdict(series), series.values[-1], series.converged

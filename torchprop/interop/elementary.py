@@ -17,7 +17,7 @@ _INVERSES = {"h": "h", "s": "sdg", "sdg": "s"}
 
 
 def elementary(operations: Iterable[Operation]) -> list[Operation]:
-    """Up to three commuting rotations in a row on one pair of qubits become one block, of as many CX but at least two."""
+    """Up to three commuting rotations in a row on one pair become one block, of as many CX but at least two."""
     result: list[Operation] = []
     block: list[_Rotation] = []
     for operation in operations:

@@ -1,4 +1,7 @@
-"""Losses and small Modules for learning tasks."""
+"""Losses and small Modules for learning tasks.
+
+Their `options` go to `propagate`, or to `expectation` if they name a `method`.
+"""
 
 from torchprop.learning.autoencoder import Autoencoder
 from torchprop.learning.born import MMDLoss, bars_and_stripes, read_bitstrings, sample_bitstrings

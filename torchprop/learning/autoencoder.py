@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchprop.circuit.angles import substitute
 from torchprop.circuit.circuit import Circuit
-from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.choice import module_for
 from torchprop.pauli.sums import PauliSum
 
 
@@ -32,7 +32,7 @@ class Autoencoder(nn.Module):
             for name, qubits, angles, words in part._operations:
                 circuit._append(name, qubits, [substitute(angle, symbols) for angle in angles], words)
         score = PauliSum([(0.5, ""), *((-0.5 / len(trash), f"Z{qubit}") for qubit in trash)])
-        self.surrogate = propagate(circuit, score, **options)
+        self.surrogate = module_for(circuit, score, **options)
 
     @property
     def theta(self) -> Tensor:

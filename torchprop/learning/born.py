@@ -16,7 +16,7 @@ from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import rotations_of
 from torchprop.interop.export import bind, ladder
 from torchprop.interop.text import read_cells
-from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.choice import module_for
 from torchprop.pauli.sums import PauliSum
 
 _ALL_WORDS_QUBITS = 14
@@ -56,7 +56,7 @@ class MMDLoss(nn.Module):
         chances = (1 - np.exp(-1 / (2 * sigmas**2))) / 2
         masks, weights = _words(size, chances, num_words, seed)
         words = [PauliSum([(1.0, " ".join(f"Z{qubit}" for qubit in np.flatnonzero(mask)))]) for mask in masks]
-        self.surrogate = propagate(circuit, words, **options)
+        self.surrogate = module_for(circuit, words, **options)
         patterns, counts = np.unique(bits.astype(float), axis=0, return_counts=True)
         targets = [counts @ (1 - 2 * (patterns @ mask % 2)) / len(bits) for mask in masks]
         self.register_buffer("targets", torch.from_numpy(np.array(targets)).to(self.theta))

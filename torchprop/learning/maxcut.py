@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchprop.ansatz import qaoa
 from torchprop.hamiltonians import maxcut
 from torchprop.lattices import LatticeLike, _as_lattice
-from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.choice import module_for
 
 
 class ExpectedCut(nn.Module):
@@ -21,7 +21,7 @@ class ExpectedCut(nn.Module):
         super().__init__()
         graph = _as_lattice(lattice)
         cost = maxcut(graph)
-        self.surrogate = propagate(qaoa(cost, depth, num_qubits=graph.num_qubits), cost, **options)
+        self.surrogate = module_for(qaoa(cost, depth, num_qubits=graph.num_qubits), cost, **options)
 
     @property
     def theta(self) -> Tensor:

@@ -20,8 +20,7 @@ from torchprop.methods.costs import Survey
 from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.numeric.module import NumericExpectation
 from torchprop.methods.problem import checked_problem, default_theta, without_cycle_collection
-from torchprop.methods.state.module import StateExpectation
-from torchprop.methods.state.stages import compile_cones
+from torchprop.methods.state.module import state_expectation
 from torchprop.pauli.sums import PauliSum
 
 METHODS = ("auto", "graph", "state", "numeric")
@@ -87,7 +86,11 @@ def expectation(
                 module = _graph_if_cheaper(survey, graph)
                 method = "state" if survey.state.fits else "numeric"
             if module is None:
-                module = _state(survey) if method == "state" else _numeric(survey, threshold)
+                module = (
+                    state_expectation(survey, default_theta(circuit))
+                    if method == "state"
+                    else _numeric(survey, threshold)
+                )
     module.evaluator = evaluator
     return placed(module, target)
 
@@ -109,21 +112,6 @@ def _graph_if_cheaper(survey: Survey, build: Callable[[int], Expectation]) -> Ex
     return None
 
 
-def _state(survey: Survey) -> Expectation:
-    if survey.noise:
-        raise ValueError(
-            f"the state method has no noise channels, and the circuit has {survey.noise}; use 'graph' or 'numeric'"
-        )
-    if not survey.state.fits:
-        raise MemoryLimitError(
-            f"the state method needs {survey.state.need}, past max_memory of {survey.limit / 1e9:.3g} GB"
-        )
-    circuit, program = survey.circuit.copy(), compile_cones(survey.cones)
-    return StateExpectation(
-        circuit, survey.observables, survey.lowered.arguments, default_theta(circuit), program, survey.fixed_angles
-    )
-
-
 def _numeric(survey: Survey, threshold: float | None) -> Expectation:
     if threshold is None:
         state = "has no noise channels" if survey.noise else f"needs {survey.state.need}"
@@ -136,3 +124,8 @@ def _numeric(survey: Survey, threshold: float | None) -> Expectation:
     return NumericExpectation(
         circuit, survey.observables, survey.lowered, default_theta(circuit), threshold, survey.limit
     )
+
+
+def module_for(circuit: Circuit, observables: PauliSum | Sequence[PauliSum], **options: Any) -> Any:
+    """`expectation` if the options name a method, and otherwise `propagate`, which takes the cutoffs."""
+    return (expectation if "method" in options else propagate)(circuit, observables, **options)

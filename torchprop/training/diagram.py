@@ -11,14 +11,14 @@ from torch import Tensor
 from torchprop import _checks
 from torchprop._devices import host_doubles
 from torchprop._files import PathLike
-from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.base import Expectation
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.loop import Options, Result, train, train_quietly
 from torchprop.training.starts import last_rotations, product_angles, random_start
 
 
 def train_family(
-    surrogate: Surrogate,
+    surrogate: Expectation,
     coefficients: Tensor,
     options: Options | None = None,
     *,

@@ -17,6 +17,7 @@ from torchprop import _checks
 from torchprop._devices import widest_float
 from torchprop._files import PathLike
 from torchprop.circuit.circuit import Circuit
+from torchprop.methods.graph.anchoring import MissWarning
 from torchprop.methods.graph.propagate import propagate
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.checkpoint import Checkpoint
@@ -240,10 +241,15 @@ def _evaluate(objective: Objective, rows: Tensor, shape: torch.Size) -> tuple[Te
 def moving_truncation(circuit: Circuit, observable: PauliSum, **options: Any) -> Callable[[Tensor], Objective]:
     """A `refresh` for `train` that calls `propagate` with these options, around the present parameters."""
 
+    action: Any = None
+
     def refresh(theta: Tensor) -> Objective:
         if theta.numel() != theta.shape[-1]:
             raise ValueError("a moving truncation follows one set of parameters, not a batch of restarts")
-        surrogate = propagate(circuit, observable, around=theta.flatten(), **{"device": theta.device, **options})
+        nonlocal action
+        with warnings.catch_warnings(action=action, category=MissWarning):
+            surrogate = propagate(circuit, observable, around=theta.flatten(), **{"device": theta.device, **options})
+        action = "ignore"  # each later miss is much like the first
         if surrogate.theta.device == theta.device:
             return surrogate
         return lambda theta: surrogate(theta=theta.to(surrogate.theta)).to(theta.device).to(theta.dtype)

@@ -54,7 +54,7 @@ def main(run: Run) -> float | None:
     trash = [qubit for qubit in range(size - 2) if qubit % 4 < 2]
     pairs = lattices.from_edges([(qubit, qubit + 2) for qubit in trash], num_qubits=size)
     encoder = ansatz.hardware_efficient(pairs, 1, rotations=["ry"])
-    model = Autoencoder(preparation, encoder, trash, **run.cutoffs, **run.engine_options()).to(run.dtype)
+    model = Autoencoder(preparation, encoder, trash, **run.module_options()).to(run.dtype)
 
     states = torch.nn.functional.pad(diagram.result.theta, (0, 1))
     index = min(range(len(states)), key=lambda k: math.dist(diagram.points[k], run.task.train_at))

@@ -32,9 +32,7 @@ def main(run: Run) -> float | None:
     seen, unseen = (torch.tensor(part, dtype=run.dtype, device=run.device) for part in features)
     seen_labels, unseen_labels = (torch.tensor(part, device=run.device) for part in split[2:])
     shape = {"qubits": 8 if run.config.qubits is None else run.config.qubits, "layers": task.layers}
-    model = ReuploadingClassifier(task.features, 10, **shape, **run.cutoffs, **run.engine_options()).to(
-        run.device, run.dtype
-    )
+    model = ReuploadingClassifier(task.features, 10, **shape, **run.module_options()).to(run.device, run.dtype)
     parameters = dict(model.named_parameters())
 
     def loss(theta: Tensor) -> Tensor:
@@ -60,4 +58,4 @@ def main(run: Run) -> float | None:
         bars.bar_label(bars.bar(["hybrid network", "logistic regression"], [accuracy, baseline]), fmt="{:.1%}")
         bars.set(ylabel="held-out accuracy", ylim=(0, 1.1), title=f"{len(unseen)} digits, {task.features} features")
     run.say(f"held-out accuracy {accuracy:.1%}; logistic regression {baseline:.1%}")
-    return run.finish(1 - accuracy, accuracy=accuracy, baseline_accuracy=baseline, num_nodes=model.surrogate.num_nodes)
+    return run.finish(1 - accuracy, accuracy=accuracy, baseline_accuracy=baseline, **reports.facts(model.surrogate))

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from torchprop.cli import trust
-from torchprop.cli.problem import build, given_parameters
+from torchprop.cli import reports, trust
+from torchprop.cli.problem import build, given_parameters, module_of
 from torchprop.cli.run import Run
-from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.graph import anchoring
 
 _WORDS_PRINTED = 20
 
@@ -18,8 +18,8 @@ def main(run: Run) -> float | None:
     problem = build(run)
     theta = run.placed(given_parameters(run, problem.circuit))
     near: Any = {"around": theta, "radius": 0} if {"min_coefficient", "max_nodes"} & set(run.cutoffs) else {}
-    with run.timed("propagation"):
-        surrogate = propagate(problem.circuit, problem.hamiltonian, **run.cutoffs, **near, **run.engine_options())
+    with run.timed("propagation"), anchoring.switched_off():  # it is checked below
+        surrogate = module_of(run, problem.circuit, problem.hamiltonian, **near)
     coefficients = surrogate.coefficients.clone().requires_grad_()
     total = surrogate(theta=theta, coefficients=coefficients)
     values = torch.autograd.grad(total, coefficients)[0].tolist()  # the total is linear in them
@@ -32,8 +32,8 @@ def main(run: Run) -> float | None:
         run.say(f"<{word}> = {value + 0.0:.10f}")
     if len(rows) > _WORDS_PRINTED:
         run.say(f"and {len(rows) - _WORDS_PRINTED} more words in values.csv")
-    run.say(f"total = {total.item():.10f} ({surrogate.truncation})")
+    run.say(f"total = {total.item():.10f} ({getattr(surrogate, 'truncation', None) or reports.describe(surrogate)})")
     report: dict[str, Any] = {"energy": total.item()}
     if not surrogate.is_exact:
         report = trust.assess(run, problem, surrogate, theta, total.item())
-    return run.finish(total.item(), **report, exact=surrogate.is_exact, num_nodes=surrogate.num_nodes)
+    return run.finish(total.item(), **report, **reports.facts(surrogate))

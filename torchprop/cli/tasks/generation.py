@@ -30,8 +30,8 @@ def main(run: Run) -> float | None:
     circuit, kernel = circuit_of(run, lattice), {"num_words": task.words, "bandwidths": task.bandwidths}
     with run.timed("propagation"):
         noisy = circuit.with_noise(**run.config.noise)
-        loss = MMDLoss(noisy, data, seed=run.seed, **kernel, **run.cutoffs, **run.engine_options()).to(run.dtype)
-    run.say(f"{size} qubits, {len(loss.targets):,} words, {loss.surrogate.num_nodes:,} nodes")
+        loss = MMDLoss(noisy, data, seed=run.seed, **kernel, **run.module_options()).to(run.dtype)
+    run.say(f"{size} qubits, {len(loss.targets):,} words, {reports.describe(loss.surrogate)}")
     with run.timed("training"):
         result = train(
             loss, starting_points(run, circuit, None, run.restarts(4)), run.options(), **run.loop_options("mmd")
@@ -74,4 +74,4 @@ def main(run: Run) -> float | None:
                 image = framed.transpose(1, 2).flatten(2).flatten(0, 1)[1:, 1:]
             pictures[0].imshow(image.numpy(), cmap="Blues", vmin=-0.3, vmax=1)
             pictures[0].set(title="samples", xticks=[], yticks=[])
-    return run.finish(final, **report, num_nodes=loss.surrogate.num_nodes, exact=loss.surrogate.is_exact)
+    return run.finish(final, **report, **reports.facts(loss.surrogate))

@@ -11,6 +11,10 @@ from torchprop.cli.run import Run
 from torchprop.methods.graph.propagate import propagate
 from torchprop.pauli.sums import PauliSum
 
+# <Z62> after 20 steps at multiples of π/32, good to about 0.01: the tensor network of
+# Begušić and co-authors (arXiv:2308.05077).
+_PUBLISHED = 1.0, 0.9956, 0.9788, 0.9258, 0.8494, 0.7970, 0.6809, 0.5110, 0.2686, 0.0944, 0.0163, 0.0007, 0, 0, 0, 0, 0
+
 
 def _angles(count: int) -> torch.Tensor:
     return torch.linspace(0, math.pi / 2, _checks.integer(count, "the number of angles", 2), dtype=torch.float64)
@@ -51,7 +55,9 @@ def _deep(run: Run, lattice: lattices.Lattice) -> list[analysis.Convergence]:
     with run.timed("deep"):
         for angle in angles:
             circuit = ansatz.kicked_ising(lattice, deep.steps, theta=angle).with_noise(**run.config.noise)
-            series.append(found := analysis.convergence(circuit, PauliSum([(1, deep.word)]), **options))
+            series.append(
+                found := analysis.convergence(circuit, PauliSum([(1, deep.word)]), cutoff="threshold", **options)
+            )
             spread = (
                 "exact"
                 if found.is_exact
@@ -71,6 +77,11 @@ def _deep(run: Run, lattice: lattices.Lattice) -> list[analysis.Convergence]:
             left.plot(
                 angles, [found.values[min(index, len(found.values) - 1)] for found in series], ".-", label=f"{level:g}"
             )
+        if (deep.steps, deep.word) == (20, "Z62") and not any(
+            run.config.noise[key] for key in ("one_qubit", "two_qubit")
+        ):
+            left.plot(_angles(len(_PUBLISHED)).numpy(), _PUBLISHED, "k--", label="published")
+            run.say("for θ from about 0.5 to 0.9 no threshold that one machine can afford reaches the published curve")
         left.set(xlabel="θ", ylabel=f"<{deep.word}>", title=f"{deep.steps} steps")
         left.legend(title="min_coefficient", fontsize="small")
         for angle, found in list(zip(angles, series, strict=True))[2:-3:2]:

@@ -17,10 +17,9 @@ from tqdm.auto import tqdm
 from torchprop import _checks, hamiltonians
 from torchprop._files import write_tensors, write_text
 from torchprop.cli import reports, trust
-from torchprop.cli.problem import DEFAULT_QUBITS, Problem, build
+from torchprop.cli.problem import DEFAULT_QUBITS, Problem, build, module_of
 from torchprop.cli.run import Run
-from torchprop.methods.graph.module import Surrogate
-from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.base import Expectation
 from torchprop.pauli.sums import PauliSum
 from torchprop.training import Result, train_family
 
@@ -32,7 +31,7 @@ class Diagram:
     points: list[tuple[float, float]]
     models: list[PauliSum]
     coefficients: Tensor
-    surrogate: Surrogate
+    surrogate: Expectation
     result: Result
 
 
@@ -58,10 +57,8 @@ def train_diagram(run: Run, default_qubits: int = DEFAULT_QUBITS) -> Diagram:
     models = [-first + kappa * second - h * field for kappa, h in points]
     coefficients = torch.tensor([list(model._terms.values()) for model in models], dtype=run.dtype, device=run.device)
     with run.timed("propagation"):
-        surrogate = propagate(problem.circuit, first + second + field, **run.cutoffs, **run.engine_options()).to(
-            run.dtype
-        )
-    run.say(f"{len(points)} points, {surrogate.num_nodes:,} nodes, on {run.device}")
+        surrogate = module_of(run, problem.circuit, first + second + field).to(run.dtype)
+    run.say(f"{len(points)} points, {reports.describe(surrogate)}, on {run.device}")
     with run.timed("training"):
         options = {
             "restarts": run.restarts(3),
@@ -78,7 +75,7 @@ def train_diagram(run: Run, default_qubits: int = DEFAULT_QUBITS) -> Diagram:
 def _exact_energies(run: Run, diagram: Diagram) -> list[Any]:
     if diagram.surrogate.is_exact:
         return diagram.result.loss.tolist()
-    exact = trust.exact_surrogate(run, diagram.problem)
+    exact = trust.exact_surrogate(run, diagram.problem, len(diagram.points))
     if exact is None:
         warnings.warn(
             "exact propagation does not fit, so there are only truncated energies, which are not variational",
@@ -129,5 +126,5 @@ def main(run: Run) -> float | None:
         f"trained in {run.seconds['training']:.1f} s"
         + "".join(f", {k.replace('_', ' ')} {v:.3%}" for k, v in summary.items())
     )
-    sizes = {"points": len(energies), "num_nodes": diagram.surrogate.num_nodes, "exact": diagram.surrogate.is_exact}
+    sizes = {"points": len(energies), **reports.facts(diagram.surrogate)}
     return run.finish(summary.get("mean_relative_error", diagram.result.loss.mean().item()), **summary, **sizes)

@@ -17,7 +17,7 @@ def main(run: Run) -> float | None:
     edges, cuts, curves = len(graph.edges), [], []
     for depth in range(1, _checks.integer(run.task.depth, "task.depth", 1) + 1):
         with run.timed("propagation"):
-            cut = ExpectedCut(graph, depth, **run.cutoffs, **run.engine_options()).to(run.dtype)
+            cut = ExpectedCut(graph, depth, **run.module_options()).to(run.dtype)
         circuit = cut.surrogate.circuit
         starts = random_start(circuit, run.restarts(16), spread=run.config.spread, seed=run.seed).to(cut.theta)
         with run.timed("training"):
@@ -26,7 +26,9 @@ def main(run: Run) -> float | None:
             )
         cuts.append(-result.loss.min().item())
         curves.append(-result.history.amin(1).cpu() / edges)
-        run.say(f"p = {depth}: {cuts[-1]:.4f} of {edges} edges ({cuts[-1] / edges:.2%}), {cut.surrogate.truncation}")
+        run.say(
+            f"p = {depth}: {cuts[-1]:.4f} of {edges} edges ({cuts[-1] / edges:.2%}), {reports.describe(cut.surrogate)}"
+        )
         if depth == 1:
             formula = one_layer_cut(graph, *result.best_theta.tolist())
             run.say(f"the closed formula at those angles: {formula:.4f}")
@@ -44,4 +46,4 @@ def main(run: Run) -> float | None:
         axes.set(xlabel="step", ylabel="share of edges cut", title=f"MaxCut, {graph.num_qubits} nodes")
         axes.legend(fontsize="small", loc=(0.5, 0.1))
     baselines = {"one_layer_formula": formula, "random_cut": edges / 2, "annealed_cut": annealed}
-    return run.finish(-cuts[-1], expected_cuts=cuts, edges=edges, exact=cut.surrogate.is_exact, **baselines)
+    return run.finish(-cuts[-1], expected_cuts=cuts, edges=edges, **reports.facts(cut.surrogate), **baselines)

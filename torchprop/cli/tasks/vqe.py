@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 import time
+import warnings
 from typing import Any
 
 from torch import Tensor
 
 from torchprop import _text
 from torchprop.cli import reports, trust
-from torchprop.cli.problem import Problem, build, starting_points
+from torchprop.cli.problem import Problem, build, module_of, starting_points
 from torchprop.cli.run import Run
 from torchprop.distributed import ShardedSurrogate
-from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.graph.anchoring import MissWarning
 from torchprop.reference import Reference
 from torchprop.training import Result, train
+
+_FAR = 0.01
 
 
 def _train(run: Run, problem: Problem) -> tuple[Any, Result]:
     """The last surrogate, and the result."""
     truncation = run.config.truncation
     moving = bool({"min_coefficient", "max_nodes"} & set(run.cutoffs))
-    options, restarts = run.options(), run.restarts(1 if moving else 4)
+    options, restarts = run.options(), run.restarts(1 if moving or run.config.threshold else 4)
     if moving and restarts > 1:
         raise ValueError(
             "min_coefficient and max_nodes follow one set of parameters; use restarts=1 and sweep over seed"
@@ -36,10 +39,15 @@ def _train(run: Run, problem: Problem) -> tuple[Any, Result]:
         if surrogate is None or not surrogate.is_exact:
             # Graphs made around passing angles would only fill the cache.
             near = {"around": theta[0], "radius": truncation.radius, "cache": None} if moving else {}
-            with run.timed("propagation"):
-                make: Any = propagate if run.ranks == 1 else ShardedSurrogate
-                surrogate = make(problem.circuit, problem.hamiltonian, **run.cutoffs, **run.engine_options() | near)
-            if not moving:
+            # The trained result gets a check of its own, so misses on the way need no warning.
+            with run.timed("propagation"), warnings.catch_warnings(action="ignore", category=MissWarning):
+                if run.ranks == 1:
+                    surrogate = module_of(run, problem.circuit, problem.hamiltonian, **near)
+                else:
+                    surrogate = ShardedSurrogate(problem.circuit, problem.hamiltonian, **run.module_options() | near)
+            if surrogate.method != "graph":
+                run.say(reports.describe(surrogate))
+            elif not moving:
                 run.say(f"{_text.count(surrogate.num_terms)} terms in {surrogate.num_nodes:,} nodes")
         return surrogate.to(run.dtype)
 
@@ -80,7 +88,7 @@ def main(run: Run) -> float | None:
     reports.write_trained(run, problem.ideal, theta)
     reports.write_history(run, result.history)
     whole = surrogate if run.ranks == 1 else None
-    if whole is not None:
+    if whole is not None and whole.method == "graph":
         whole.save(run.folder / "surrogate.safetensors")
     with run.timed("reference"):
         reference = reports.reference_of(run, problem.hamiltonian)
@@ -97,24 +105,23 @@ def main(run: Run) -> float | None:
         if name in report:
             value = "unknown: exact propagation does not fit" if report[name] is None else f"{report[name]:.6f}"
             run.say(f"{name.replace('_', ' '):17} {value}")
-    run.say(
-        f"{'reference':17} "
-        + (reference.method if reference.energy is None else f"{reference.energy:.6f} ({reference.method})")
-    )
-    if error is not None:
-        run.say(f"{'relative error':17} {error:.2e}")
+    reports.say_reference(run, reference, error)
+    best = report.get("estimated_energy", lowest) if report["energy"] is None else report["energy"]
+    if (reports.relative_error(best, reference.energy) or 0) > _FAR:
+        run.say(
+            "that is more than 1% off: this ansatz may not suit the Hamiltonian, and task=grow builds one that does"
+        )
     return run.finish(
-        report.get("estimated_energy", lowest) if report["energy"] is None else report["energy"],
+        best,
         **report,
         reference_energy=reference.energy,
         reference_method=reference.method,
         reference_uncertainty=reference.uncertainty,
         relative_error=error,
-        exact=surrogate.is_exact,
+        **reports.facts(surrogate),
         qubits=circuit.num_qubits,
         num_parameters=len(theta),
-        num_terms=surrogate.num_terms,
-        num_nodes=surrogate.num_nodes,
+        num_terms=getattr(surrogate, "num_terms", None),
         steps=len(result.history),
         ranks=run.ranks,
     )

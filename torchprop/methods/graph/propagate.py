@@ -20,6 +20,7 @@ from torchprop.circuit.circuit import Circuit
 from torchprop.lowering.steps import Lowered, lower
 from torchprop.methods.arguments import ArgumentMap
 from torchprop.methods.base import EVALUATORS
+from torchprop.methods.graph.anchoring import anchored
 from torchprop.methods.graph.budget import propagate_within
 from torchprop.methods.graph.cache import cached
 from torchprop.methods.graph.engine import Engine
@@ -58,7 +59,8 @@ def propagate(
         min_coefficient: Drop a word whose coefficient is smaller than this near `around`.
         max_nodes: Be exact if that fits in this many nodes, and otherwise keep what matters most.
         around: The parameters, then any inputs, at which `min_coefficient` and `max_nodes` judge
-            terms; `theta` starts there. Without it they judge over uniformly random angles.
+            terms; `theta` starts there. The value and the gradient there are kept first, and a
+            warning gives the size of any miss. Without it they judge over uniformly random angles.
         radius: How far, in radians, each angle is expected to stray from `around`.
         max_memory: Bytes, or a size such as "8GB", past which `MemoryLimitError` is raised.
             By default half of the memory that the process may use.
@@ -113,6 +115,8 @@ def propagate(
             cache, circuit, observables, cutoffs, None if point is None else [*point.tolist(), spread], build
         )
         surrogate.theta = torch.nn.Parameter(theta)
+    if point is not None:
+        surrogate = anchored(surrogate, cutoffs, point, spread, limit)
     surrogate.evaluator = evaluator
     return placed(surrogate, target)
 

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from torchprop._devices import device_memory
+from torchprop._memory import MemoryLimitError
 from torchprop.circuit.circuit import Circuit
 from torchprop.lowering.steps import Arguments
 from torchprop.methods.autograd import Evaluator, evaluate
 from torchprop.methods.base import Expectation
+from torchprop.methods.costs import Survey
 from torchprop.methods.problem import as_list, distinct_words
 from torchprop.methods.state import fused, tensor
-from torchprop.methods.state.stages import STAGE, TERM, Program
+from torchprop.methods.state.stages import STAGE, TERM, Program, compile_cones
 from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_rows, as_sweep, doubles, host_rows
 from torchprop.pauli.sums import PauliSum
 
@@ -154,3 +156,16 @@ class StateExpectation(Expectation):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, real amplitudes=2^{self._rank}, exact"
+
+
+def state_expectation(survey: Survey, theta: Tensor) -> StateExpectation:
+    if survey.noise:
+        raise ValueError(
+            f"the state method has no noise channels, and the circuit has {survey.noise}; use 'graph' or 'numeric'"
+        )
+    if not survey.state.fits:
+        raise MemoryLimitError(
+            f"the state method needs {survey.state.need}, past max_memory of {survey.limit / 1e9:.3g} GB"
+        )
+    parts = survey.circuit.copy(), survey.observables, survey.lowered.arguments
+    return StateExpectation(*parts, theta, compile_cones(survey.cones), survey.fixed_angles)

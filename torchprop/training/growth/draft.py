@@ -85,7 +85,7 @@ class Draft:
         return (self.stiffness * (1 - np.cos(self.angles)))[self.first :]
 
     def finished(self, start: Circuit, start_first: bool) -> tuple[Circuit, np.ndarray]:
-        """An ordinary circuit of elementary gates, and its parameters: those of the start, then the new ones as they act."""
+        """A circuit of elementary gates, and its parameters: those of the start, then the new ones as they act."""
         circuit, stem = start.copy(), "grown"
         while any(name.startswith(stem) for name in start.parameter_names):
             stem += "_"

@@ -196,7 +196,7 @@ def _race(entrants: list[tuple[Search, np.ndarray]], seconds: float) -> Search:
 
 
 def _next_round(search: Search, end: float, with_check: bool = True) -> bool:
-    """Run a round if it and the check of its result fit before `end`. Time that is too short to grow goes to the angles."""
+    """Run a round if it and its check fit before `end`. Time that is too short to grow goes to the angles."""
     last = search.progress.seconds + with_check * verdict.seconds_for(search, search.best)
     growth = 1.3 if search.is_native else _GROWTH_COST
     left = end - time.monotonic()

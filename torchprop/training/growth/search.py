@@ -29,6 +29,7 @@ _JUDGE = 2  # how many times tighter the judge's threshold is
 _CANDIDATES = 6  # patterns that are looked at for each rotation that is added
 _RESOLUTION = 4  # the threshold, over the least gain that is taken: a gain is the sum of many words
 _NEGLIGIBLE = 3e-6  # a relative gain
+_HIGH_DAMPING = 0.3
 _ROUNDS_OF_A_LAYER = 14
 
 
@@ -203,7 +204,7 @@ class Search:
             progress.damping = max(progress.damping, 0.03)
         elif illusion > 0.5 * (first - last) + 0.1 * _NEGLIGIBLE * abs(last):
             # Layers gain most along soft directions, so they pay for a tighter threshold sooner.
-            if progress.damping >= (0.01 if self.is_native else 0.3):
+            if progress.damping >= (0.01 if self.is_native else _HIGH_DAMPING):
                 progress.threshold /= 1.5
             progress.damping = min(progress.damping * 3, 1.0)
         elif illusion < 0.25 * (first - last):

@@ -1,0 +1,111 @@
+"""The parts of the benchmark that compare the methods of `tp.expectation` with each other and with their peers."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from experiments.benchmark.report import seconds_text
+from experiments.benchmark.running import Settings, capped, python_for
+
+Row = dict[str, Any]
+_DENSE = [(8, 64), (10, 64), (12, 64), (14, 64), (16, 64), (20, 1)]
+_EXACT_WORKLOADS = (
+    "paper deep cnot lattice staircase paper-20x3 paper-12x6 paper-16x6 dense-8 dense-12 dense-16 dense-20"
+)
+_ERRORS = {"ground state": (2e-2, 2e-3), "quench": (1e-2, 2e-3)}  # absolute; the ground energy is about -202
+
+
+def _measure(settings: Settings, *arguments: Any, library: str = "torchprop") -> list[Row]:
+    results = capped(python_for(library, settings), ["methods_worker", *map(str, arguments)], settings)
+    print(arguments, *results, sep="\n  ", flush=True)
+    return results
+
+
+def _merged(results: list[Row]) -> Row:
+    return {key: value for result in results for key, value in result.items()}
+
+
+def _header(*names: str) -> list[list[str]]:
+    return [list(names), ["---", *["---:"] * (len(names) - 1)]]
+
+
+def _dense(settings: Settings) -> Iterator[list[str]]:
+    libraries = "torchprop", "default.qubit", "lightning.qubit"
+    yield from _header("Qubits", "Batch", *libraries, "Against the better")
+    for qubits, rows in _DENSE:
+        ours, *peers = found = [_merged(_measure(settings, "dense", library, qubits, rows)) for library in libraries]
+        peers = [peer for peer in peers if "step" in peer]
+        if any(abs(peer[key] - ours[key]) > 1e-8 for peer in peers for key in ("value", "norm")):
+            sys.exit(f"error: the libraries disagree on {qubits} dense qubits")
+        times = [seconds_text(row["step"]) if "step" in row else row["stopped"] for row in found]
+        yield [str(qubits), str(rows), *times, f"{min(peer['step'] for peer in peers) / ours['step']:.1f}×"]
+
+
+def _auto(settings: Settings) -> Iterator[list[str]]:
+    yield from _header("Workload", "graph", "state", "auto", "Its choice", "Against the best")
+    names = _EXACT_WORKLOADS.split()
+    results = [row for k in range(0, len(names), 4) for row in _measure(settings, "auto", *names[k : k + 4])]
+    for name in names:
+        rows = {row["method"]: row for row in results if row.get("workload") == name}
+        totals = {method: row["building"] + 1000 * row["step"] for method, row in rows.items()}
+        best = min(total for method, total in totals.items() if method != "auto")
+        times = [seconds_text(totals.get(method)) for method in ("graph", "state", "auto")]
+        yield [f"`{name}`", *times, rows["auto"]["chosen"], f"{totals['auto'] / best:.2f}"]
+
+
+def _needed(ladder: list[Row], truth: float, error: float) -> Row | None:
+    """The loosest threshold from which on every value is within `error`, so that no lucky one counts."""
+    needed = None
+    for row in reversed([row for row in ladder if "value" in row]):
+        if abs(row["value"] - truth) > error:
+            break
+        needed = row
+    return needed
+
+
+def _numeric(settings: Settings) -> Iterator[list[str]]:
+    yield from _header("Problem", "Error", "Library", "Threshold", "First value and gradient", "Each later one", "MB")
+    circuit = Path(settings.output, "trained.json")
+    _measure(settings, "trained", circuit)
+    for name, source in (("ground state", circuit), ("quench", "quench")):
+        ladders = {
+            library: _measure(settings, "numeric", library, source, 5, library=library)
+            for library in ("torchprop", "monoprop")
+        }
+        tightest = [[row["value"] for row in ladder if "value" in row][-1] for ladder in ladders.values()]
+        # The quench is judged by the mean of both; for the ground state the peer cannot go as far.
+        truth = tightest[0] if name == "ground state" else sum(tightest) / 2
+        for error in _ERRORS[name]:
+            for library, ladder in ladders.items():
+                row = _needed(ladder, truth, error)
+                cells = ["not reached", "", "", ""]
+                if row:
+                    cells = [
+                        f"{row['threshold']:.2g}",
+                        seconds_text(row["first"]),
+                        seconds_text(row["step"]),
+                        f"{row['memory']:.0f}",
+                    ]
+                yield [name, f"{error:g}", library, *cells]
+    size = _merged(_measure(settings, "word_size", circuit))
+    yield [f"{size['words']:,} words without a tape: {1e6 * size['memory'] / size['words']:.1f} bytes each", *[""] * 6]
+
+
+def _width(settings: Settings) -> Iterator[list[str]]:
+    yield from _header("Method", "Qubits", "First value and gradient", "Each later one", "MB")
+    for method in ("graph", "state", "numeric"):
+        for qubits in (100, 300, 1000):
+            row = _merged(_measure(settings, "width", method, qubits))
+            yield [method, f"{qubits:,}", seconds_text(row["first"]), seconds_text(row["step"]), f"{row['memory']:.0f}"]
+
+
+def run(settings: Settings) -> None:
+    Path(settings.output).mkdir(parents=True, exist_ok=True)
+    for name, part in {"dense": _dense, "auto": _auto, "numeric": _numeric, "width": _width}.items():
+        if name in settings.parts:
+            table = "".join(f"| {' | '.join(cells)} |\n" for cells in part(settings))
+            Path(settings.output, f"{name}.md").write_text(table, encoding="utf-8")
+            print(f"\n{table}", flush=True)

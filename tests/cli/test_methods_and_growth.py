@@ -1,0 +1,72 @@
+import pytest
+
+import torchprop as tp
+
+SMALL = "qubits=6 ansatz.depth=2 optimizer.steps=30 restarts=1"
+
+
+def test_each_method_trains_to_the_same_energy(command):
+    runs = {
+        key: command(f"{SMALL} {key}", key[7:12])
+        for key in ("method=graph", "method=state", "method=numeric threshold=1e-7")
+    }
+    assert [out["method"] for out in runs.values()] == ["graph", "state", "numeric"]
+    assert [out["energy"] for out in runs.values()] == pytest.approx([runs["method=graph"]["energy"]] * 3, abs=1e-4)
+    assert runs["method=numeric threshold=1e-7"]["trusted"]
+
+
+def test_a_truncated_result_is_checked_by_a_state_vector_where_no_graph_fits(command):
+    line = "qubits=12 ansatz.depth=8 optimizer.steps=3 restarts=1 max_memory=3MB reference=false"
+    out = command(f"{line} truncation.max_weight=2")
+    exact = tp.expectation(tp.read_circuit(out.folder / "circuit.qasm"), tp.hamiltonians.annni(12))
+    assert out["truncated_energy"] != out["energy"] == pytest.approx(exact().item())
+    assert command(line, "whole")["method"] == "state"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("method=state truncation.max_weight=3", "cuts a graph"),
+        ("method=numeric", "needs a threshold"),
+        ("method=graph threshold=0.1", "belongs to the numeric method"),
+        ("method=state task=histograms", "task must be one of"),
+        ("task=grow noise.two_qubit=0.1", "without noise"),
+    ],
+)
+def test_keys_that_do_not_go_together(command, line, message):
+    with pytest.raises(SystemExit, match=message):
+        command(f"qubits=4 {line}")
+
+
+def test_inspect_shows_each_method(command, capsys):
+    out = command("task=inspect qubits=12 ansatz.depth=12")
+    assert out["method"] == "state"
+    assert out["costs"]["state"]["step_seconds"] < out["costs"]["graph"]["step_seconds"]
+    assert "method numeric" in capsys.readouterr().out
+
+
+def test_a_poor_ansatz_points_to_growth(command, capsys):
+    for model, expected in (("xxz", True), ("ising hamiltonian.h=0.1", False)):
+        command(f"hamiltonian={model} qubits=6 ansatz.depth=1 optimizer.steps=100")
+        assert ("task=grow" in capsys.readouterr().out) == expected
+
+
+def test_growth(command):
+    out, hamiltonian = command("task=grow hamiltonian=xxz qubits=6"), tp.hamiltonians.xxz(6)
+    assert out["uncertainty"] == 0 and out["relative_error"] < 1e-4
+    text = (out.folder / "circuit.qasm").read_text()
+    assert text.startswith("OPENQASM 2.0") and text.count("\ncx ") == out["two_qubit_gates"] >= out["two_qubit_depth"]
+    for row in [*out.table("growth.csv"), {"file": "circuit.qasm", "energy": out["energy"]}]:
+        circuit = tp.read_circuit(out.folder / row["file"])
+        assert tp.expectation(circuit, hamiltonian)().item() == pytest.approx(float(row["energy"]))
+    assert len(tp.read_circuit(out.folder / "circuit-free.qasm").parameter_names) == out["num_parameters"]
+    assert out.has_plot("growth.png")
+
+
+def test_native_growth_goes_on_from_a_file_and_reports_an_estimate(command):
+    line = "task=grow hamiltonian=ising lattice=square qubits=9 task.native=true task.max_seconds=2 method=numeric"
+    first = command(f"{line} hamiltonian.h=3 task.max_two_qubit_gates=24", "first")
+    second = command(f"{line} hamiltonian.h=3 ansatz=file ansatz.path=first/circuit.qasm", "second")
+    assert first["energy"] is None and 0 < first["uncertainty"] < 0.05
+    assert first["two_qubit_gates"] <= 24 < second["two_qubit_gates"]
+    assert second["estimated_energy"] < first["estimated_energy"]

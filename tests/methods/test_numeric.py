@@ -1,0 +1,118 @@
+"""The numeric method under a threshold, against exact methods."""
+
+import math
+import random
+
+import numpy as np
+import pytest
+import torch
+
+import torchprop as tp
+from tests.support.problems import ALL_GATES, NOISE, Problem, value_and_gradient
+from tests.support.simulators import mixed_expectation
+from torchprop.methods.numeric import propagation
+
+LATTICE = tp.lattices.square(3, 4)
+CIRCUIT = tp.ansatz.hardware_efficient(LATTICE, 2, rotations=["ry"], entangler="ryz")
+HAMILTONIAN = tp.hamiltonians.ising(LATTICE, 0.8)
+
+
+def numeric(threshold, circuit=CIRCUIT, hamiltonian=HAMILTONIAN, **options):
+    return tp.expectation(circuit, hamiltonian, method="numeric", threshold=threshold, **options)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return tp.expectation(CIRCUIT, HAMILTONIAN, method="state")
+
+
+@pytest.mark.parametrize("threshold", [0, 1e-6])
+@pytest.mark.parametrize("turns", [[0], [1], [0, 1], [0, 1, 2, -1]], ids=str)
+def test_gradients_at_zero_and_at_quarter_turns(threshold, turns):
+    circuit, hamiltonian = tp.ansatz.staircase(6), tp.hamiltonians.annni(6)
+    theta = torch.tensor(random.Random(0).choices(turns, k=len(circuit.parameter_names))).double() * math.pi / 2
+    modules = numeric(threshold, circuit, hamiltonian), tp.propagate(circuit, hamiltonian)
+    found, expected = (value_and_gradient(lambda t, m=m: m(theta=t), theta) for m in modules)
+    assert expected[1:].abs().max() > 0.1
+    torch.testing.assert_close(found, expected, atol=1e-9, rtol=0)
+
+
+def test_the_error_falls_with_the_threshold(exact):
+    expected = value_and_gradient(lambda t: exact(theta=t), 2 * exact.theta)
+    errors = [
+        (value_and_gradient(lambda t, k=k: numeric(10.0**-k)(theta=t), 2 * exact.theta) - expected).abs().max()
+        for k in (2, 4, 6)
+    ]
+    assert errors[0] > 5 * errors[1] > 25 * errors[2] > 0
+
+
+def test_the_tape_follows_a_training_loop(exact, monkeypatch):
+    module, recordings = numeric(1e-5), []
+    record = module._model.record
+    monkeypatch.setattr(module._model, "record", lambda *args: recordings.append(1) or record(*args))
+    optimizer = torch.optim.Adam(module.parameters(), lr=0.01)
+    for _ in range(80):
+        optimizer.zero_grad()
+        loss = module()
+        loss.backward()
+        assert loss.item() == pytest.approx(exact(theta=module.theta).item(), abs=0.02)
+        optimizer.step()
+    assert 1 < len(recordings) < 25
+    assert loss < 0.995 * tp.reference.ground_energy(HAMILTONIAN).energy
+
+
+def test_a_coefficient_of_zero_still_has_its_gradient(exact):
+    coefficients = exact.coefficients * (torch.arange(len(exact.coefficients)) % 2)
+    found, expected = (
+        value_and_gradient(lambda c, m=m: m(theta=exact.theta, coefficients=c), coefficients)
+        for m in (numeric(1e-6), exact)
+    )
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+
+
+def test_the_error_estimate_covers_the_true_error():
+    covered, useful = [], []
+    for seed in range(40):
+        rng = random.Random(seed)
+        lattice = rng.choice(
+            [tp.lattices.chain(10), tp.lattices.square(3, 3), tp.lattices.random_regular(8, seed=seed)]
+        )
+        hamiltonian = rng.choice([tp.hamiltonians.ising, tp.hamiltonians.xxz])(lattice)
+        circuit = rng.choice(
+            [
+                tp.ansatz.hardware_efficient(lattice, 3, entangler=rng.choice(["cz", "rzz", "ryz"])),
+                tp.ansatz.hamiltonian_variational(
+                    hamiltonian, 3, shared=False, initial_state=("01" * 5)[: lattice.num_qubits]
+                ),
+            ]
+        )
+        theta = rng.choice([0.05, 0.2, 0.5]) * torch.randn(len(circuit.parameter_names)).double()
+        module = numeric(rng.choice([1e-2, 3e-3, 1e-3]), circuit, hamiltonian)
+        error = (module(theta=theta) - tp.expectation(circuit, hamiltonian, method="state")(theta=theta)).abs().item()
+        estimate = module.error_estimate(theta=theta).item()
+        covered.append(error <= estimate)
+        useful.append(estimate / max(error, 1e-12))
+    assert sum(covered) >= 36
+    assert np.median(useful) < 20
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_threads_and_growing_arrays_change_nothing(monkeypatch, seed):
+    problem = Problem(seed, 6, 60, ALL_GATES + NOISE)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(propagation, "_WORDS_WORTH_A_THREAD", 4)
+    monkeypatch.setattr(propagation, "_SMALL", 0)
+    monkeypatch.setattr(propagation, "_PIECE", 200)
+    problem.assert_matches(numeric(0, problem.circuit, problem.observable), mixed_expectation)
+
+
+def test_threads_keep_the_same_words_under_a_threshold(monkeypatch, exact):
+    alone = value_and_gradient(lambda t: numeric(1e-5)(theta=t), 4 * exact.theta)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(propagation, "_WORDS_WORTH_A_THREAD", 100)
+    torch.testing.assert_close(value_and_gradient(lambda t: numeric(1e-5)(theta=t), 4 * exact.theta), alone)
+
+
+def test_the_memory_limit():
+    with pytest.raises(tp.MemoryLimitError, match="Raise threshold"):
+        numeric(1e-9, max_memory="2MB")(theta=torch.ones(len(CIRCUIT.parameter_names)).double())

@@ -1,0 +1,193 @@
+"""Grown circuits, checked as they are exported: by Qiskit's reader and its state vector."""
+
+import itertools
+import json
+import random
+
+import numpy as np
+import pytest
+import torch
+from qiskit import qasm2
+from qiskit.quantum_info import Operator, SparsePauliOp, Statevector
+
+import torchprop as tp
+from tests.support.problems import Problem
+from torchprop.interop.elementary import elementary, two_qubit_size
+from torchprop.training import grow
+
+GRID = tp.lattices.square(2, 3)
+
+
+def random_model(seed, size=5):
+    rng = random.Random(seed)
+    return tp.PauliSum(
+        (rng.gauss(0, 1), " ".join(f"{rng.choice('XYZ')}{q}" for q in rng.sample(range(size), rng.randint(0, 3))))
+        for _ in range(20)
+    )
+
+
+def exported(result):
+    return qasm2.loads(result.circuit.to_qasm(result.theta)).decompose(gates_to_decompose=["tp_*"])
+
+
+def true_energy(result, hamiltonian):
+    circuit = exported(result)
+    terms = [("".join(f[0] for f in w.split()), [int(f[1:]) for f in w.split()], c) for c, w in hamiltonian]
+    return Statevector(circuit).expectation_value(SparsePauliOp.from_sparse_list(terms, circuit.num_qubits)).real
+
+
+def pairs_of(result):
+    circuit = exported(result)
+    return [frozenset(circuit.find_bit(q).index for q in gate.qubits) for gate in circuit.data if len(gate.qubits) > 1]
+
+
+@pytest.mark.parametrize("letters", ["".join(pair) for pair in itertools.product("XYZ", repeat=2)])
+def test_every_block_of_commuting_rotations(letters):
+    others = [a + b for a in "XYZ" for b in "XYZ" if a != letters[0] and b != letters[1]]
+    for second in others:
+        (third,) = [word for word in others if word[0] != second[0] and word[1] != second[1]]
+        for words in ([letters], [letters, second], [letters, second, third]):
+            circuit = tp.Circuit(2)
+            for k, word in enumerate(words):
+                circuit.pauli_rotation(word[:: (-1) ** k], 0.3 + 0.7 * k, [0, 1][:: (-1) ** k])
+            operations = elementary(circuit._operations)
+            assert Operator(circuit._with_operations(operations).to_qiskit()).equiv(circuit.to_qiskit())
+            assert two_qubit_size(operations)[0] == max(len(words), 2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_any_circuit_as_elementary_gates(seed):
+    problem = Problem(seed)
+    circuits = problem.circuit, problem.circuit._with_operations(elementary(problem.circuit._operations))
+    first, second = (Operator(circuit.to_qiskit(problem.theta, inputs=problem.inputs)) for circuit in circuits)
+    assert first.equiv(second)
+
+
+@pytest.mark.parametrize(
+    "hamiltonian",
+    [
+        tp.hamiltonians.j1j2(GRID),
+        tp.hamiltonians.ising(GRID, 1.5),
+        1e-6 * tp.hamiltonians.xxz(5) + 3,
+        random_model(0),
+        random_model(1),
+    ],
+    ids=["frustrated", "ising", "tiny units", "complex", "another complex"],
+)
+def test_small_models_are_solved(hamiltonian):
+    result, ground = grow(hamiltonian, max_seconds=60), tp.reference.ground_energy(hamiltonian).energy
+    assert result.uncertainty == 0
+    assert result.energy == pytest.approx(true_energy(result, hamiltonian), abs=1e-11)
+    assert result.energy - ground < 1e-4 * abs(ground - hamiltonian._terms.get((), 0))
+    assert result.two_qubit_gates == len(pairs_of(result))
+    assert result.two_qubit_depth == exported(result).depth(lambda gate: len(gate.qubits) == 2)
+    assert result.stages[-1].energy == result.energy
+    for smaller, larger in itertools.pairwise(result.stages):
+        assert smaller.two_qubit_gates < larger.two_qubit_gates and smaller.energy > larger.energy
+        assert smaller.energy == pytest.approx(true_energy(smaller, hamiltonian), abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    "hamiltonian", [tp.PauliSum([(2, "")]), tp.PauliSum([(1, "Y0")]), tp.hamiltonians.maxcut(GRID)], ids=range(3)
+)
+def test_a_product_state_needs_no_two_qubit_gate(hamiltonian):
+    result = grow(hamiltonian)
+    assert result.energy == pytest.approx(tp.reference.ground_energy(hamiltonian).energy)
+    assert result.two_qubit_gates == 0
+
+
+@pytest.mark.parametrize("method", ["auto", "numeric"])
+@pytest.mark.parametrize(
+    "hamiltonian", [tp.hamiltonians.xxz(GRID), tp.hamiltonians.ising(GRID, 2), random_model(2, 6)], ids=range(3)
+)
+def test_native_gates_within_a_budget(hamiltonian, method):
+    result = grow(hamiltonian, edges=GRID, max_two_qubit_gates=30, max_seconds=4, method=method)
+    assert 0 < len(pairs_of(result)) <= 30
+    assert set(pairs_of(result)) <= set(map(frozenset, GRID.edges))
+    assert abs(result.energy - true_energy(result, hamiltonian)) <= result.uncertainty + 1e-11
+    assert result.energy < tp.training.best_product_state(hamiltonian)[0] - 0.01
+
+
+@pytest.mark.parametrize(
+    ("hamiltonian", "gates"),
+    [
+        (tp.hamiltonians.xxz(tp.lattices.square(3, 4)), 150),
+        (tp.hamiltonians.annni(12, 0.6, 0.4), 150),
+        (random_model(3, 9), 100),
+    ],
+    ids=range(3),
+)
+def test_the_uncertainty_of_the_numeric_method_covers_the_true_error(hamiltonian, gates):
+    result = grow(hamiltonian, method="numeric", max_two_qubit_gates=gates, max_seconds=5)
+    assert 0 < result.uncertainty < 0.01 * abs(result.energy)
+    assert result.two_qubit_gates <= gates
+    for stage in result.stages:
+        assert abs(stage.energy - true_energy(stage, hamiltonian)) <= stage.uncertainty + 1e-11
+
+
+def test_it_goes_on_from_a_circuit_with_shared_and_fixed_angles():
+    hamiltonian = tp.hamiltonians.ising(5, 1.2)
+    circuit = tp.ansatz.hamiltonian_variational(hamiltonian, 1)
+    circuit.ry(0.1, 2)
+    result = grow(hamiltonian, circuit=circuit, theta=[0.2, 0.4])
+    assert result.circuit.parameter_names[:2] == circuit.parameter_names
+    assert result.stages[0].energy <= tp.propagate(circuit, hamiltonian)(theta=torch.tensor([0.2, 0.4]).double()) + 1e-6
+    assert true_energy(result, hamiltonian) == pytest.approx(tp.reference.ground_energy(hamiltonian).energy, rel=1e-4)
+
+
+def test_the_result_is_an_ordinary_circuit():
+    hamiltonian = tp.hamiltonians.xxz(4)
+    result = grow(hamiltonian)
+    noisy = tp.expectation(result.circuit.with_noise(two_qubit=0.01), hamiltonian)
+    assert result.energy + 0.01 < noisy(theta=result.theta) < 0.8 * result.energy
+    assert result.circuit.to_qiskit().num_parameters == len(result.theta)
+
+
+def test_it_resumes_from_its_checkpoint(tmp_path):
+    hamiltonian, path, seen = tp.hamiltonians.ising(7, 3.0), tmp_path / "growth.json", []
+
+    def interrupt(gates, energy):
+        seen.append(energy)
+        if gates > 20:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        grow(hamiltonian, checkpoint=path, callback=interrupt, circuit=tp.Circuit(7, initial_state="+" * 7))
+    resumed = []
+    result = grow(
+        hamiltonian,
+        checkpoint=path,
+        callback=lambda _, e: resumed.append(e),
+        circuit=tp.Circuit(7, initial_state="+" * 7),
+    )
+    assert resumed[0] == seen[-1] < seen[0] and result.energy < seen[-1]
+    content = path.read_text()
+    with pytest.raises(ValueError, match="another problem"):
+        grow(2 * hamiltonian, checkpoint=path)
+    assert path.read_text() == content and json.loads(content)["version"] == 1
+    path.write_text(content[:200])
+    with pytest.raises(ValueError, match="cannot be read"):
+        grow(hamiltonian, checkpoint=path)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_seconds": -1}, "max_seconds"),
+        ({"method": "graph"}, "method"),
+        ({"num_qubits": 2}, "num_qubits"),
+        ({"edges": [(0, 0)]}, "loop"),
+        ({"theta": [1.0]}, "goes with circuit"),
+        ({"circuit": tp.ansatz.local_entangler(4, 1)}, "12 finite numbers"),
+        ({"circuit": tp.ansatz.trotter(tp.hamiltonians.xxz(4), 1)}, "no inputs"),
+        ({"circuit": tp.ansatz.local_entangler(4, 1), "theta": np.zeros(12), "edges": [(0, 1), (2, 3)]}, "not an edge"),
+        (
+            {"circuit": tp.ansatz.local_entangler(4, 1), "theta": np.zeros(12), "max_two_qubit_gates": 2},
+            "already has 3",
+        ),
+    ],
+    ids=range(9),
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        grow(tp.hamiltonians.xxz(4), **options)

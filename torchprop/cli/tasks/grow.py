@@ -1,0 +1,107 @@
+"""Build and train a circuit for the Hamiltonian, with no ansatz to choose."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from torchprop import _checks
+from torchprop._files import write_text
+from torchprop.cli import reports
+from torchprop.cli.problem import build, starting_points
+from torchprop.cli.run import Run
+from torchprop.reference import Reference
+from torchprop.training import Grown, grow
+
+_SECONDS_BETWEEN_LINES = 5
+
+
+def _grown(run: Run) -> tuple[Any, Grown]:
+    task, config = run.task, run.config
+    if run.cutoffs or config.threshold is not None or config.noise.one_qubit or config.noise.two_qubit:
+        raise ValueError("task=grow chooses its own thresholds and trains without noise; leave those keys unset")
+    if not isinstance(task.native, bool):
+        raise TypeError(f"task.native must be true or false, got {task.native!r}")
+    problem, options = build(run), {}
+    if task.from_ansatz or config.ansatz.name == "file":
+        theta = starting_points(run, problem.ideal, problem.hamiltonian, 1)[0]
+        options = {"circuit": problem.ideal, "theta": theta}
+    run.say(f"{problem.lattice.num_qubits} qubits, {len(problem.hamiltonian)} words, for up to {task.max_seconds} s")
+    said = -float("inf")
+
+    def tell(gates: int, energy: float) -> None:
+        nonlocal said
+        if time.monotonic() > said + _SECONDS_BETWEEN_LINES:
+            said = time.monotonic()
+            run.say(f"{gates:7,} two-qubit gates: about {energy:.6f}")
+
+    with run.timed("growth"):
+        return problem, grow(
+            problem.hamiltonian,
+            edges=problem.lattice if task.native else None,
+            num_qubits=problem.lattice.num_qubits,
+            max_seconds=task.max_seconds,
+            max_two_qubit_gates=task.max_two_qubit_gates,
+            method=_checks.choice(run.method or "auto", "for task=grow, method", ("auto", "state", "numeric")),
+            max_memory=config.max_memory,
+            seed=run.seed,
+            checkpoint=run.checkpoints() / "growth.json",
+            callback=tell,
+            progress=config.progress or False,  # the lines above take the place of a bar
+            **options,  # type: ignore[arg-type]
+        )
+
+
+def _write_stages(run: Run, result: Grown, reference: Reference) -> None:
+    folder, rows = run.folder / "circuits", []
+    for stale in folder.glob("*-gates.qasm"):  # of a shorter run that this one has resumed
+        stale.unlink()
+    folder.mkdir(exist_ok=True)
+    for stage in result.stages:
+        name = f"{stage.two_qubit_gates}-gates.qasm"
+        write_text(folder / name, stage.circuit.to_qasm(stage.theta))
+        error = reports.relative_error(stage.energy, reference.energy)
+        rows.append(
+            (stage.two_qubit_gates, stage.two_qubit_depth, stage.energy, stage.uncertainty, error, f"circuits/{name}")
+        )
+    run.table(
+        "growth.csv", ["two_qubit_gates", "two_qubit_depth", "energy", "uncertainty", "relative_error", "file"], rows
+    )
+
+    gates, _, energies, margins, errors, _ = zip(*rows, strict=True)
+    with run.figure("growth.png") as axes:
+        if reference.energy:
+            scale = abs(reference.energy)
+            axes.errorbar(gates, [max(e, 1e-16) for e in errors], [m / scale for m in margins], fmt="o-", markersize=3)
+            axes.set(yscale="log", ylabel="relative error")
+        else:
+            axes.errorbar(gates, energies, margins, fmt="o-", markersize=3)
+            axes.set(ylabel="energy (there is no reference)")
+        axes.set(xlabel="two-qubit gates", title=f"{run.config.hamiltonian.name}: each point is a file in circuits/")
+        axes.grid(alpha=0.3)
+
+
+def main(run: Run) -> float | None:
+    problem, result = _grown(run)
+    reports.write_trained(run, result.circuit, result.theta)
+    write_text(run.folder / "circuit-free.qasm", result.circuit.to_qasm(version=3))
+    with run.timed("reference"):
+        reference = reports.reference_of(run, problem.hamiltonian)
+    _write_stages(run, result, reference)
+    error, is_exact = reports.relative_error(result.energy, reference.energy), result.uncertainty == 0
+    run.say(f"{'energy':17} {result.energy:.6f} " + ("(exact)" if is_exact else f"± {result.uncertainty:.2g}"))
+    reports.say_reference(run, reference, error)
+    run.say(f"{'two-qubit gates':17} {result.two_qubit_gates:,}, at a depth of {result.two_qubit_depth:,}")
+    return run.finish(
+        result.energy,
+        **({"energy": result.energy} if is_exact else {"energy": None, "estimated_energy": result.energy}),
+        uncertainty=result.uncertainty,
+        two_qubit_gates=result.two_qubit_gates,
+        two_qubit_depth=result.two_qubit_depth,
+        reference_energy=reference.energy,
+        reference_method=reference.method,
+        reference_uncertainty=reference.uncertainty,
+        relative_error=error,
+        qubits=result.circuit.num_qubits,
+        num_parameters=len(result.theta),
+    )

@@ -1,0 +1,55 @@
+"""The tapes of a numeric propagation as a graph. Read backwards, each entry makes two nodes at most."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchprop._kernels.compiling import hot_kernel, inline
+from torchprop.methods.graph.nodes import FACTOR_LENGTH, Graph, tidy
+from torchprop.methods.numeric.model import Model, Recording
+from torchprop.methods.numeric.tape import ADDS, FACTOR_SHIFT, NEGATIVE
+
+# The graph's factors are 0, 1, -1, and then each factor of the tape followed by its negative.
+_ONE, _MINUS_ONE, _FIRST = 1, 2, 3
+_NOTHING = -1  # the node of a slot that leads to no diagonal word
+
+
+def graph_of(model: Model, recording: Recording) -> Graph:
+    """With a root for each coefficient."""
+    scales = np.concatenate([[0.0, 1.0, -1.0], np.outer(model.scales, [1, -1]).ravel()])
+    primitives = np.zeros((len(scales), FACTOR_LENGTH), np.int32)
+    primitives[_FIRST:, 0] = np.repeat(model.primitives, 2)
+    nodes = np.zeros((1 + 2 * sum(len(tape.entries) for tape in recording.tapes), 4), np.int32)
+    roots, size = np.zeros((len(recording.coefficients), 2), np.int32), 1
+    for region, tape in zip(model.regions, recording.tapes, strict=True):
+        held = np.full(tape.num_slots, _NOTHING, np.int32)
+        held[tape.ends] = 0
+        size = _add_nodes(tape.entries, held, nodes, size)
+        alive = held[tape.starts] != _NOTHING
+        roots[region.columns] = alive[:, None] * np.column_stack(
+            [np.where(region.signs > 0, _ONE, _MINUS_ONE), held[tape.starts]]
+        )
+    return tidy(Graph(nodes[:size], scales, primitives, roots, np.zeros(0, np.int64)))
+
+
+@inline
+def _write(nodes: np.ndarray, node: int, f: int, a: int, g: int, b: int) -> None:
+    if a == _NOTHING:
+        f, a, g, b = g, b, f, a
+    nodes[node, 0], nodes[node, 1], nodes[node, 2], nodes[node, 3] = f, a, g * (b != _NOTHING), max(b, 0)
+
+
+@hot_kernel
+def _add_nodes(entries: np.ndarray, held: np.ndarray, nodes: np.ndarray, size: int) -> int:
+    for index in range(len(entries) - 1, -1, -1):
+        entry = entries[index]
+        a, b = np.int64(held[entry.source]), np.int64(held[entry.target])
+        factor, negative = _FIRST + 2 * (entry.code >> FACTOR_SHIFT), (entry.code & NEGATIVE) // NEGATIVE
+        if entry.code & ADDS:
+            _write(nodes, size, _ONE, a, factor + negative, b)  # type: ignore[arg-type]
+        else:
+            _write(nodes, size, factor, b, factor + 3 - negative, a)  # type: ignore[arg-type]
+            held[entry.target], size = size, size + 1
+            _write(nodes, size, factor, a, factor + 2 + negative, b)  # type: ignore[arg-type]
+        held[entry.source], size = size, size + 1
+    return size
