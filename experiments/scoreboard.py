@@ -61,7 +61,13 @@ ROWS = {
     "ising-32": Row("Ising ring of 32, h = 1", chain(32, periodic=True), ising, -40.7600324942),
     "j1j2-4x4": Row("J1–J2 4 × 4, periodic", square(4, 4, periodic=True), j1j2, -33.8316934056),
     "j1j2-6x6": Row("J1–J2 6 × 6, periodic", square(6, 6, periodic=True), j1j2, -72.5485901603),
-    # ANNNI
+    # The six of 36 points at which the staircase ansatz does worst.
+    "annni-0.6-0.4": _annni(0.6, 0.4, -23.612544),
+    "annni-0.8-0.7": _annni(0.8, 0.7, -32.573054),
+    "annni-1.0-0.7": _annni(1.0, 0.7, -35.945088),
+    "annni-1.0-1.0": _annni(1.0, 1.0, -42.262179),
+    "annni-0.8-0.4": _annni(0.8, 0.4, -27.014058),
+    "annni-0.6-0.7": _annni(0.6, 0.7, -30.535367),
 }
 
 

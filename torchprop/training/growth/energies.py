@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 from torchprop.methods.numeric.propagation import Propagation
 from torchprop.methods.numeric.steps import Rule, of_rotations, pack, unpack
@@ -15,14 +13,13 @@ from torchprop.methods.state.cones import Cone, Term, real_rotation, real_word
 from torchprop.methods.state.stages import Program, compile_cones
 from torchprop.pauli.words import set_bits, sign_of
 from torchprop.training.growth import patterns
+from torchprop.training.growth.descent import Objective
 from torchprop.training.growth.draft import Draft
 from torchprop.training.growth.patterns import Patterns
 from torchprop.training.growth.problem import Problem
 
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
-
-_DECAY = 0.65  # a ground state stays near its start
-_PATIENCE = 0.25  # at which the cosines and the sines that are left out about cancel
+_DECAY = 0.8  # 0.65 gives a value more cheaply, but leaves training too much error to find in an antiferromagnet
+_PATIENCE = 0.1  # at which the cosines and the sines that are left out about cancel
 
 
 def _factors(angles: np.ndarray, signs: np.ndarray) -> np.ndarray:
@@ -37,7 +34,7 @@ class Truncated:
     def __init__(self, problem: Problem, max_memory: int) -> None:
         self.problem, self.max_memory = problem, max_memory
         self.words = pack(((*word, 0) for word in problem.words), problem.num_qubits)
-        self.deadline = math.inf
+        self.deadline, self.words_held = math.inf, 0
         self.diagonal = self.words[:0], np.zeros(0)  # the diagonal words of the last survey, and their values
 
     def _signs(self, draft: Draft) -> np.ndarray:
@@ -59,7 +56,7 @@ class Truncated:
         words, slopes = (
             patterns.strongest(result.words, result.values, count) if count else (result.words[:0], np.zeros(0))
         )
-        rows = result.diagonal()
+        rows, self.words_held = result.diagonal(), result.peak_words
         self.diagonal = result.words[rows], result.values[rows]
         return float(self.diagonal[1].sum()), Patterns(words, slopes, patterns.gaps_of(words, *self.diagonal))
 
@@ -129,33 +126,3 @@ class Exact:
                 slopes.append(-column[index] if imaginary else column[index])
         packed = pack(words, problem.num_qubits)
         return Patterns(packed, np.array(slopes), patterns.gaps_of(packed, *diagonal))
-
-
-def descend(
-    objective: Objective, draft: Draft, reach: float, steps: int, damping: float = 0.0
-) -> tuple[Draft, float, float]:
-    """L-BFGS with no angle moving further than `reach`. Returns the draft, and its energy before and after.
-
-    `damping` is a spring that holds each angle, as a share of its stiffness. A tape errs most
-    along the softest directions, where nothing else would hold the optimiser back.
-    """
-    scales, seen = np.sqrt(draft.stiffness.mean() / draft.stiffness), []
-    unit = draft.stiffness.mean()
-
-    def scaled(moves: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = objective(draft.angles + scales * moves)
-        penalised = value / unit + damping * (moves @ moves) / 2
-        seen.append((penalised, value, moves.copy()))
-        return penalised, gradient * scales / unit + damping * moves
-
-    options = {"maxfun": steps, "maxiter": steps, "maxcor": 20, "ftol": 1e-14, "gtol": 1e-9}
-    minimize(
-        scaled,
-        np.zeros(len(scales)),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=Bounds(-reach / scales, reach / scales),
-        options=options,
-    )
-    _, lowest, moves = min(seen, key=lambda pair: pair[0])
-    return draft.at(draft.angles + scales * moves), seen[0][1], lowest

@@ -1,13 +1,11 @@
-"""`grow`: check the arguments, race the starts, and share out the time."""
+"""`grow`: check the arguments, and see one search through to its verdict."""
 
 from __future__ import annotations
 
 import functools
 import math
 import time
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,23 +14,29 @@ from tqdm.auto import tqdm
 from torchprop import _checks
 from torchprop._devices import host_doubles
 from torchprop._files import PathLike
-from torchprop._memory import MemoryLimitError, memory_limit
+from torchprop._memory import memory_limit
+from torchprop.ansatz import local_entangler
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
 from torchprop.circuit.records import to_record
+from torchprop.hamiltonians import annni
 from torchprop.lattices import LatticeLike, _as_lattice
+from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.growth import verdict
+from torchprop.training.growth.layers import Layers
 from torchprop.training.growth.problem import Problem
+from torchprop.training.growth.race import next_round, race
 from torchprop.training.growth.result import Grown
+from torchprop.training.growth.rotations import Rotations
 from torchprop.training.growth.saving import Saved
 from torchprop.training.growth.search import Limits, Progress, Search
 from torchprop.training.growth.starts import starts_for
+from torchprop.training.growth.sweeps import Sweeps, chain_order
 
-_RACE = 0.08  # the share of the time that all starts get together
-_SMALLER_STAGES = 0.04  # and that the checks of the smaller circuits get
-_GROWTH_COST = 2.0  # how many times longer a round takes than the one before it, if it adds rotations
+_SEARCHES = {kind.name: kind for kind in (Rotations, Layers, Sweeps)}
+_SMALLER_STAGES = 0.04  # the share of the time that the checks of the smaller circuits get
 
 
 def grow(
@@ -82,7 +86,7 @@ def grow(
     gates = math.inf if max_two_qubit_gates is None else _checks.integer(max_two_qubit_gates, "max_two_qubit_gates")
     lattice = None if edges is None else _as_lattice(edges)
     _checks.choice(method, "method", ("auto", "state", "numeric"))
-    limits = Limits(None if lattice is None else lattice.edges, gates, memory_limit(max_memory), method)
+    limits = Limits(None if lattice is None else lattice.edges, gates, memory_limit(max_memory), method, seed)
     size = max(hamiltonian.num_qubits, lattice.num_qubits if lattice else 1, num_qubits or 1)
     if circuit is not None:
         hamiltonian = checked_single(circuit, hamiltonian)
@@ -91,12 +95,8 @@ def grow(
         _checks.integer(num_qubits, "num_qubits", size)
     own = _own_start(hamiltonian, circuit, theta, size, limits)
 
-    def search_from(start: Circuit, state: Progress | None = None) -> Search:
-        problem = Problem(hamiltonian, start, lattice is not None)
-        search = Search(problem, limits, seed, state or Progress(1e-3 * problem.scale))
-        if method == "state" and search.exact is None:
-            raise MemoryLimitError(f"a state vector of 2^{problem.rank} amplitudes does not fit in max_memory")
-        return search
+    def search_from(kind: type[Search], start: Circuit, state: Progress | None = None) -> Search:
+        return kind(hamiltonian, Problem(hamiltonian, start, kind is Layers), limits, state)
 
     settings = [
         list(hamiltonian),
@@ -109,14 +109,18 @@ def grow(
     ]
     store = None if checkpoint is None else Saved(checkpoint, settings)
     saved = store.read() if store else None
-    _load_kernels(size)
-    began = time.monotonic() - (saved[3] if saved else 0.0)
+    _load_kernels(-(-size // 64))
+    began = time.monotonic() - (saved[-1] if saved else 0.0)
     if saved:
-        search = search_from(saved[0], saved[1])
-        search.history = saved[2]
+        name, start, state, history, _ = saved
+        search = search_from(_SEARCHES[_checks.choice(name, "the checkpoint's search", _SEARCHES)], start, state)
+        search.history = history
     else:
-        starts = [own] if own else starts_for(hamiltonian, size, limits.edges, gates, seed)
-        search = _race([(search_from(start), angles) for start, angles in starts], _RACE * seconds)
+        starts, product = ([own], None) if own else starts_for(hamiltonian, size, limits.edges, gates, seed)
+        entrants = [(search_from(Rotations if lattice is None else Layers, start), angles) for start, angles in starts]
+        if product and method == "auto" and chain_order(hamiltonian, size, limits.edges):
+            entrants.append((search_from(Sweeps, product[0]), product[1]))
+        search = race(entrants, seconds)
 
     hidden, shown = None if progress is None else not progress, None
     with tqdm(total=round(seconds), desc="growing", unit="s", leave=False, disable=hidden) as bar:
@@ -130,16 +134,16 @@ def grow(
                 if callback:
                     callback(*state)
             bar.update(min(round(time.monotonic() - began), bar.total or 0) - bar.n)
-            if search.is_over or not _next_round(search, began + (1 - _SMALLER_STAGES) * seconds):
+            if search.is_over or not next_round(search, began + (1 - _SMALLER_STAGES) * seconds):
                 break
         bar.set_description("checking")
         # Where growth ended early, a check that takes longer than all of it would gain little.
         spent = min(time.monotonic() - began + 1, seconds)
         deadline = max(
             min(began + seconds, time.monotonic() + spent),
-            time.monotonic() + 1.5 * verdict.seconds_for(search, search.best) + 0.5,
+            time.monotonic() + 1.5 * search.check_seconds(search.best) + 0.5,
         )
-        return verdict.verdict(search, hamiltonian, deadline + _SMALLER_STAGES * spent, _SMALLER_STAGES * spent)
+        return verdict.verdict(search, deadline + _SMALLER_STAGES * spent, _SMALLER_STAGES * spent)
 
 
 def _own_start(
@@ -171,42 +175,14 @@ def _own_start(
 
 
 @functools.cache
-def _load_kernels(size: int) -> None:
-    """A tiny problem of the same width, so that compiling does not eat the time or mislead its forecasts."""
+def _load_kernels(limbs: int) -> None:
+    """A tiny problem with words as long, so that compiling does not eat the time or mislead its forecasts."""
     hamiltonian = PauliSum([(1, "Z0"), (1, "Z1"), (0.5, "X0 X1")])
     for method in ("numeric", "state"):
-        search = Search(
-            Problem(hamiltonian, Circuit(max(size, 2)), False), Limits(None, math.inf, 10**8, method), 0, Progress(1e-3)
+        search = Rotations(
+            hamiltonian, Problem(hamiltonian, Circuit(64 * limbs), False), Limits(None, math.inf, 10**8, method)
         )
         search.begin(np.zeros(0))
-        search.round()
-    starts_for(PauliSum([(1, "Z0 Z1")]), 2, None, math.inf, 0)
-
-
-def _race(entrants: list[tuple[Search, np.ndarray]], seconds: float) -> Search:
-    """Each grows for the same time. Of those that end level, the one with the fewest gates wins."""
-    for search, angles in entrants:
-        search.begin(angles)
-        end = time.monotonic() + seconds / len(entrants)
-        while len(entrants) > 1 and not search.is_over and _next_round(search, end, with_check=False):
-            pass
-    lowest = min(search.best.energy for search, _ in entrants)
-    level = [search for search, _ in entrants if search.best.energy <= lowest + 1e-5 * abs(lowest)]
-    return min(level, key=lambda search: search.problem.start_gates + search.best.draft.two_qubit_gates)
-
-
-def _next_round(search: Search, end: float, with_check: bool = True) -> bool:
-    """Run a round if it and its check fit before `end`. Time that is too short to grow goes to the angles."""
-    last = search.progress.seconds + with_check * verdict.seconds_for(search, search.best)
-    growth = 1.3 if search.is_native else _GROWTH_COST
-    left = end - time.monotonic()
-    if left <= 1.1 * last:
-        return False
-    search.truncated.deadline = end - with_check * verdict.seconds_for(search, search.best)
-    try:
-        with suppress(TimeoutError):
-            search.round(may_grow=left > growth * last)
-            return True
-    except MemoryLimitError:
-        warnings.warn("growth stopped at max_memory", stacklevel=3)
-    return False
+        search.round(math.inf)
+    starts_for(hamiltonian, 2, None, math.inf, 0)
+    propagate(local_entangler(12, 4), annni(12))().backward()

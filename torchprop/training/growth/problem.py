@@ -57,7 +57,7 @@ class Problem:
         for term in [real_word((*w, 0), 0) for w in self.words] + [real_rotation((*a, 0), 1, 0) for a in self.axes]:
             self.basis.x_part(term.x, extend=True)
         # Where flips of the Hamiltonian itself come with Z on other qubits, rotations may need that too.
-        self.has_strings = any(len(word) > 2 and any(letter != "Z" for _, letter in word) for word in terms)
+        self.has_strings = any(x and z & ~x for x, z in self.words)
         # About the energy that flipping a qubit costs: the root mean square of the field on it, doubled.
         weights = np.array([(x | z).bit_count() for x, z in self.words])
         self.scale = float(2 * np.sqrt(np.square(self.values) @ weights / size)) or 1.0

@@ -34,12 +34,17 @@ class Saved:
             }
             for judged in history
         ]
-        content = {"start": to_record(search.problem.start), "progress": asdict(search.progress), "drafts": drafts}
+        content = {
+            "search": search.name,
+            "start": to_record(search.problem.start),
+            "progress": asdict(search.progress),
+            "drafts": drafts,
+        }
         self.path.parent.mkdir(parents=True, exist_ok=True)
         write_text(self.path, json.dumps({**_HEADER, "run": self._run, "seconds": seconds, **content}, default=bool))
 
-    def read(self) -> tuple[Circuit, Progress, list[Judged], float] | None:
-        """The start, the progress, the drafts, and the seconds that they took."""
+    def read(self) -> tuple[str, Circuit, Progress, list[Judged], float] | None:
+        """The kind of search, its start, its progress, the drafts, and the seconds that they took."""
         if not self.path.exists():
             return None
         try:
@@ -49,7 +54,13 @@ class Saved:
             if content["run"] == self._run:
                 start = from_record(content["start"])
                 history = [_judged(entry, start) for entry in content["drafts"]]
-                return start, Progress(**content["progress"]), [*history[:-1], history[-1]], float(content["seconds"])
+                return (
+                    content["search"],
+                    start,
+                    Progress(**content["progress"]),
+                    [*history[:-1], history[-1]],
+                    float(content["seconds"]),
+                )
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise ValueError(f"the checkpoint {self.path} cannot be read ({error}); remove it to start again") from None
         raise ValueError(

@@ -1,24 +1,79 @@
-"""Which rotations a draft gets next, and which it loses. Each gain is weighed against its CX gates."""
+"""Growth on any qubits: the rotations that gain most for their CX gates go next to the state, and weak ones leave."""
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
+from typing import Any
 
-import networkx
 import numpy as np
 
-from torchprop.lattices import Edge
 from torchprop.methods.numeric.steps import unpack
 from torchprop.pauli.words import set_bits
-from torchprop.training.growth.draft import Axis, Draft, cost_of
+from torchprop.training.growth.draft import Draft, cost_of
+from torchprop.training.growth.guarded import REACH, Guarded
 from torchprop.training.growth.patterns import Patterns
 from torchprop.training.growth.problem import Problem
 
 _GROWTH = 1 / 3  # new rotations in a round, as a share of those there are
 _CROWD = 0.15  # the chance to be flipped that one round may give a qubit; the gains of neighbours do not add
 _WEAK = 0.1  # a rotation goes when it is worth less than this share of what a new one would gain
-_NOISE = 0.03
-_COMMUTING = "XX YY ZZ", "XY YX ZZ", "ZY YZ XX", "ZX XZ YY", "ZY YX XZ", "YZ XY ZX"
+_CANDIDATES = 6  # patterns that are looked at for each rotation that is added
+# The threshold, over the least gain that is taken. A gain is the sum of many words, so it can be
+# loose. But while words are few it is tight, because the first rotations shape all that follows.
+_COARSE, _FINE, _FEW_WORDS = 4, 0.02, 100_000
+
+
+class Rotations(Guarded):
+    name, growth_cost, patience = "rotations", 2.0, 6
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._patterns: Patterns | None = None  # of the best draft
+
+    def _count(self, draft: Draft) -> int:
+        return _CANDIDATES * batch_size(self.problem, draft) + 50
+
+    def _proposal(self, draft: Draft) -> Draft:
+        patterns = self._patterns or self.judge(draft, [], self._count(draft))[1]
+        assert patterns is not None
+        draft, least = with_best_rotations(self.problem, draft, patterns, self.room)
+        wanted = least * (_FINE if self.truncated.words_held < _FEW_WORDS else _COARSE)
+        self.progress.threshold = max(min(self.progress.threshold, wanted), self.progress.threshold / 3)
+        return draft
+
+    def round(self, seconds_left: float) -> None:
+        progress, began, best = self.progress, time.monotonic(), self.best
+        progress.rounds += 1
+        may_grow = seconds_left > self.growth_cost * (progress.seconds + self.check_seconds(best)) - self.check_seconds(
+            best
+        )
+        draft = self._proposal(best.draft) if may_grow and progress.settled else best.draft
+        if not len(draft.angles):
+            progress.idle += 1
+            return
+        trained, first, last = self.trained(draft, 0.0)
+        on_tape = not progress.exact
+        fresh = self.truncated.propagated(trained, progress.threshold, True).value() if on_tape else last
+        judged, patterns = self.judge(trained, [fresh], self._count(trained))
+        self.end_round(draft, began)
+        if judged.energy >= best.energy and best.threshold > judged.threshold:  # a looser judge may have flattered it
+            self.history[-1], self._patterns = self.judge(best.draft, best.series, self._count(best.draft))
+        gain = self.keep_if_better(judged)
+        self._patterns = patterns if self.best is judged else self._patterns
+        if on_tape:
+            self._adapt(first - last, fresh - last, abs(judged.energy - fresh), gain)
+        progress.settled = not on_tape or bool((np.abs(trained.angles - draft.angles) > 0.99 * REACH).mean() < 0.1)
+
+    def _adapt(self, promised: float, lost: float, bias: float, gain: float) -> None:
+        """What is `lost` on a fresh propagation is the tape's fault, and the `bias` that remains the threshold's."""
+        progress = self.progress
+        if lost > promised / 2 or gain < 0:
+            progress.damping = min(progress.damping * 3, 1.0)
+        elif lost < promised / 4:
+            progress.damping = max(progress.damping / 2, 1e-3)
+        if bias > gain / 2 or progress.damping > 0.3:
+            progress.threshold /= 1.5
 
 
 def batch_size(problem: Problem, draft: Draft) -> int:
@@ -69,53 +124,3 @@ def _in_layers(supports: Sequence[int]) -> list[int]:
         taken[layer : layer + 1] = [support | (taken[layer] if layer < len(taken) else 0)]
         layers.append(layer)
     return sorted(range(len(supports)), key=lambda k: (layers[k], supports[k]))
-
-
-def layer_on(problem: Problem, edges: Sequence[Edge]) -> list[Axis]:
-    """A block on every edge, in rounds that share no qubit."""
-    colours = networkx.greedy_color(networkx.line_graph(networkx.Graph(edges)), _by_direction)
-    ordered = sorted(colours, key=lambda edge: (colours[edge], sorted(edge)))
-    # Among singlets no real gate on two qubits keeps the symmetries, and the exchange gate is needed.
-    for edge in [edge for edge in ordered if not any(map(cost_of, _block(problem, edge)))]:
-        for letters in ("XX", "YY", "ZZ"):
-            problem.allows(_axis(letters, edge), widen=True)
-    return [axis for edge in ordered for axis in _block(problem, edge)]
-
-
-def _axis(letters: str, qubits: Sequence[int]) -> Axis:
-    x, z = (sum(1 << q for q, letter in zip(qubits, letters, strict=True) if letter in "Y" + kind) for kind in "XZ")
-    return x, z
-
-
-def _block(problem: Problem, edge: Edge) -> list[Axis]:
-    """The widest two-qubit gate that keeps the symmetries, but for the one-qubit rotations of the next block."""
-    pair = max(([w for w in words.split() if problem.allows(_axis(w, edge))] for words in _COMMUTING), key=len)
-    singles = [word for word in ("YI", "IY", "XI", "IX", "ZI", "IZ") if problem.allows(_axis(word, edge))]
-    return [_axis(word, edge) for word in (*singles, *pair)]
-
-
-def with_layer(problem: Problem, draft: Draft, layer: Sequence[Axis], rng: np.random.Generator) -> Draft:
-    """Next to the state most blocks would do nothing at first, so the layer goes to the other end."""
-    axes = list(layer)
-    if not draft.axes:
-        singles = (_axis(letter, [qubit]) for qubit in range(problem.num_qubits) for letter in "YXZ")
-        axes += filter(problem.allows, singles)
-    # A little noise, since zeros are often a saddle point.
-    angles = _NOISE * rng.standard_normal(len(axes))
-    return draft.with_rotations(axes, angles, np.full(len(axes), problem.scale), 0)
-
-
-def _by_direction(graph: networkx.Graph, _colours: object) -> list[Edge]:
-    """Edges that span the same distance in the numbering are parallel on a lattice, and take few colours."""
-    return sorted(graph, key=lambda edge: (abs(edge[0] - edge[1]), min(edge)))
-
-
-def within(draft: Draft, room: float) -> Draft:
-    """Without the blocks that are worth least for their CX gates, until `room` of those are enough."""
-    worth, excess, gone = draft.worth(), draft.two_qubit_gates - room, []
-    costly = [(members, cost) for members, cost in draft.blocks if cost]
-    for members, cost in sorted(costly, key=lambda block: worth[block[0]].sum() / block[1]):
-        if excess > 0:
-            gone += members
-            excess -= cost
-    return draft.without(gone)

@@ -1,0 +1,71 @@
+"""Share out the time: among the searches that race, and among the rounds of the winner."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+
+import numpy as np
+
+from torchprop._memory import MemoryLimitError
+from torchprop.training.growth.search import Search
+
+_FIRST_HEAT, _SECOND_HEAT = 0.02, 0.06  # the shares of the time that each entrant, and then each of two, gets
+_DOUBLINGS = 2  # of the time, for which an entrant is expected to keep its pace
+
+
+def next_round(search: Search, end: float, horizon: float | None = None) -> bool:
+    """Run a round if it and its check fit before `end`. In a race there is no check, and it plans up to a `horizon`."""
+    check = search.check_seconds(search.best) if horizon is None else 0.0
+    if end - time.monotonic() <= (1.1 * (search.progress.seconds + check) if search.growth_cost > 1 else 0):
+        return False
+    search.deadline = end - check if horizon is None else 2 * end - time.monotonic()
+    try:
+        search.round((horizon or search.deadline) - time.monotonic())
+        return True
+    except TimeoutError:
+        return False
+    except MemoryLimitError:
+        warnings.warn("growth stopped at max_memory", stacklevel=3)
+        return False
+
+
+class _Entrant:
+    def __init__(self, search: Search, theta: np.ndarray) -> None:
+        search.begin(theta)
+        self.search, self.times, self.energies = search, [1e-3], [search.best.energy]
+
+    def run(self, seconds: float, horizon: float) -> None:
+        began, before = time.monotonic(), self.times[-1]
+        while not self.search.is_over and next_round(self.search, began + seconds, horizon):
+            self.times.append(before + time.monotonic() - began)
+            self.energies.append(self.search.best.energy)
+
+    def pace(self) -> float:
+        """What the last doubling of its time has gained."""
+        earlier = np.interp(math.log(self.times[-1] / 2), np.log(self.times), self.energies)
+        return 0.0 if self.search.is_over else max(float(earlier) - self.energies[-1], 0.0)
+
+    def promise(self) -> float:
+        return self.energies[-1] - _DOUBLINGS * self.pace()
+
+
+def race(starts: list[tuple[Search, np.ndarray]], seconds: float) -> Search:
+    """A start that keeps a symmetry often lies higher and falls faster, so pace counts beside the energy."""
+    entrants, horizon = [_Entrant(*start) for start in starts], time.monotonic() + seconds
+    for entrant in entrants if len(entrants) > 1 else ():
+        entrant.run(_FIRST_HEAT * seconds, horizon)
+    finalists = sorted(entrants, key=_Entrant.promise)[:2]
+    if (
+        len(finalists) > 1
+        and finalists[1].promise() - finalists[1].pace() < finalists[0].promise() + finalists[0].pace()
+    ):
+        for entrant in finalists:
+            entrant.run(_SECOND_HEAT * seconds, horizon)
+    winner = min(finalists, key=_Entrant.promise)
+    if not winner.search.is_over:
+        return winner.search
+    # Of those that have ended level with it, the one with the fewest gates wins.
+    level = [e.search for e in entrants if e.energies[-1] <= winner.energies[-1] + 1e-5 * abs(winner.energies[-1])]
+    return min(level, key=lambda search: search.problem.start_gates + search.best.draft.two_qubit_gates)
