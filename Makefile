@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Bytecode is written on first import, below. Without it, every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install test test-versions lint wheel-check figures benchmark
+.PHONY: run install test test-versions lint wheel-check figures benchmark scoreboard
 
 run: install
 	$(BIN)/torchprop $(ARGS)
@@ -41,3 +41,7 @@ figures: install
 
 benchmark: install
 	$(BIN)/python -m experiments.benchmark $(ARGS)
+
+scoreboard: install
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e ".[experiments]"
+	$(BIN)/python -m experiments.scoreboard $(ARGS)

@@ -16,7 +16,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ from omegaconf import OmegaConf
 import torchprop as tp
 from torchprop.hamiltonians import annni, ising, j1j2, xxz
 from torchprop.lattices import Lattice, chain, square
+
+_QISKIT_QUBITS = 26
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Row:
     ground: float  # from VarBench, the Quantum Many-Body Leaderboard, or DMRG for the ANNNI points
     native: bool = False
     max_two_qubit_gates: int | None = None
+    options: dict[str, Any] = field(default_factory=dict)  # only the checks of the checker have any
 
 
 def _ising(lattice: Lattice) -> tp.PauliSum:
@@ -69,6 +72,14 @@ ROWS = {
     "annni-0.8-0.4": _annni(0.8, 0.4, -27.014058),
     "annni-0.6-0.7": _annni(0.6, 0.7, -30.535367),
 }
+# Where Qiskit can give the true energy, the numeric method is forced too, to see whether its uncertainty covers it.
+ROWS |= {
+    f"{name}-numeric": replace(
+        row, title=f"{row.title}, numeric alone, 30 s", options={"method": "numeric", "max_seconds": 30}
+    )
+    for name, row in ROWS.items()
+    if row.lattice.num_qubits <= _QISKIT_QUBITS
+}
 
 
 @dataclass
@@ -87,6 +98,7 @@ def _run_row(name: str, folder: Path) -> None:
         edges=edges,
         max_two_qubit_gates=row.max_two_qubit_gates,
         max_memory="8GB",
+        **row.options,
         callback=lambda *state: print(*state, round(time.monotonic() - began), flush=True),
     )
     numbers = {key: getattr(result, key) for key in ("energy", "uncertainty", "two_qubit_gates", "two_qubit_depth")}
@@ -95,7 +107,21 @@ def _run_row(name: str, folder: Path) -> None:
         "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
     }
     (folder / "circuit.qasm").write_text(result.circuit.to_qasm(result.theta))
+    if row.lattice.num_qubits <= _QISKIT_QUBITS:
+        numbers["qiskit"] = _by_qiskit(folder / "circuit.qasm", row.model(row.lattice))
     (folder / "result.json").write_text(json.dumps(numbers))
+
+
+def _by_qiskit(path: Path, hamiltonian: tp.PauliSum) -> float:
+    from qiskit import qasm2
+    from qiskit.quantum_info import SparsePauliOp
+    from qiskit_aer import AerSimulator
+
+    circuit: Any = qasm2.load(path)
+    terms = [("".join(f[0] for f in word.split()), [int(f[1:]) for f in word.split()], c) for c, word in hamiltonian]
+    circuit.save_statevector()
+    state = AerSimulator(method="statevector").run(circuit).result().get_statevector()
+    return float(state.expectation_value(SparsePauliOp.from_sparse_list(terms, circuit.num_qubits)).real)
 
 
 def _line(name: str, settings: Settings) -> str:
@@ -110,7 +136,11 @@ def _line(name: str, settings: Settings) -> str:
     error, margin = 100 * (1 - found["energy"] / row.ground), 100 * found["uncertainty"] / -row.ground
     cells = [row.title, f"{error + margin:.3g}%", f"{margin:.1g}%" if margin else "exact"]
     cells += [f"{found[key]:,.0f}" for key in ("two_qubit_gates", "two_qubit_depth", "seconds")]
-    line = f"| {' | '.join(cells)} | {found['gigabytes']:.1f} |"
+    miss = abs(found["energy"] - found["qiskit"]) if "qiskit" in found else None
+    cells += [f"{found['gigabytes']:.1f}", "" if miss is None else f"{100 * miss / -row.ground:.1g}%"]
+    line = f"| {' | '.join(cells)} |"
+    if miss is not None and miss > found["uncertainty"] + 1e-8:
+        line += " NOT COVERED"
     print(line, flush=True)
     return line
 
@@ -124,8 +154,8 @@ def main() -> None:
     with ThreadPoolExecutor(settings.jobs) as pool:
         lines = list(pool.map(lambda name: _line(name, settings), settings.rows))
     header = [
-        "| Problem | Error, with the uncertainty | Uncertainty | CX | CX depth | Seconds | GB |",
-        "| --- |" + " ---: |" * 6,
+        "| Problem | Error, with the uncertainty | Uncertainty | CX | CX depth | Seconds | GB | Off Qiskit's by |",
+        "| --- |" + " ---: |" * 7,
     ]
     Path(settings.output, "scoreboard.md").write_text("\n".join([*header, *lines, ""]), encoding="utf-8")
 

@@ -38,7 +38,8 @@ def _dense(settings: Settings) -> Iterator[list[str]]:
     for qubits, rows in _DENSE:
         ours, *peers = found = [_merged(_measure(settings, "dense", library, qubits, rows)) for library in libraries]
         peers = [peer for peer in peers if "step" in peer]
-        if any(abs(peer[key] - ours[key]) > 1e-8 for peer in peers for key in ("value", "norm")):
+        # lightning.qubit hands torch its results in single precision.
+        if any(abs(peer[key] - ours[key]) > 1e-6 * ours["norm"] for peer in peers for key in ("value", "norm")):
             sys.exit(f"error: the libraries disagree on {qubits} dense qubits")
         times = [seconds_text(row["step"]) if "step" in row else row["stopped"] for row in found]
         yield [str(qubits), str(rows), *times, f"{min(peer['step'] for peer in peers) / ours['step']:.1f}×"]
@@ -69,7 +70,7 @@ def _needed(ladder: list[Row], truth: float, error: float) -> Row | None:
 def _numeric(settings: Settings) -> Iterator[list[str]]:
     yield from _header("Problem", "Error", "Library", "Threshold", "First value and gradient", "Each later one", "MB")
     circuit = Path(settings.output, "trained.json")
-    _measure(settings, "trained", circuit)
+    grown = _merged(_measure(settings, "trained", circuit))
     for name, source in (("ground state", circuit), ("quench", "quench")):
         ladders = {
             library: _measure(settings, "numeric", library, source, 5, library=library)
@@ -78,6 +79,11 @@ def _numeric(settings: Settings) -> Iterator[list[str]]:
         tightest = [[row["value"] for row in ladder if "value" in row][-1] for ladder in ladders.values()]
         # The quench is judged by the mean of both; for the ground state the peer cannot go as far.
         truth = tightest[0] if name == "ground state" else sum(tightest) / 2
+        if name == "ground state":
+            yield [
+                f"grow said {grown['energy']:.4f} ± {grown['uncertainty']:.4f}, and monoprop {tightest[1]:.4f}",
+                *[""] * 6,
+            ]
         for error in _ERRORS[name]:
             for library, ladder in ladders.items():
                 row = _needed(ladder, truth, error)

@@ -101,6 +101,7 @@ def trained(path: str) -> None:
 
     hamiltonian = tp.hamiltonians.ising(tp.lattices.square(8, 8), 3.0)
     result = tp.training.grow(hamiltonian, max_two_qubit_gates=5000, max_seconds=20)
+    report(energy=result.energy, uncertainty=result.uncertainty)
     problem = Problem(hamiltonian, result.circuit, False)
     rotations = list(zip(map(spelled, problem.axes), problem.angles_of(result.theta.numpy())[0], strict=True))[::-1]
     terms = [

@@ -191,3 +191,24 @@ def test_it_resumes_from_its_checkpoint(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         grow(tp.hamiltonians.xxz(4), **options)
+
+
+def test_sweeps_win_on_a_frustrated_chain_in_any_numbering():
+    labels = [3, 9, 0, 7, 12, 1, 10, 5, 2, 11, 6, 13, 4, 8]
+    terms = [
+        (c, " ".join(f"{f[0]}{labels[int(f[1:])]}" for f in w.split())) for c, w in tp.hamiltonians.annni(14, 0.6, 0.4)
+    ]
+    hamiltonian = tp.PauliSum(terms)
+    result = grow(hamiltonian, max_two_qubit_gates=130, max_seconds=30)
+    assert result.energy == pytest.approx(true_energy(result, hamiltonian), abs=1e-10)
+    assert result.energy < 0.997 * tp.reference.ground_energy(hamiltonian).energy
+
+
+@pytest.mark.parametrize("options", [{"max_seconds": 0}, {"max_two_qubit_gates": 0}, {"edges": []}], ids=str)
+def test_no_time_or_no_gates_still_give_a_checked_circuit(options):
+    hamiltonian = tp.hamiltonians.ising(GRID, 2.0)
+    with torch.no_grad():
+        result = grow(hamiltonian, **options)
+    assert result.two_qubit_gates == 0
+    assert result.energy == pytest.approx(true_energy(result, hamiltonian), abs=1e-10)
+    assert result.energy <= tp.training.best_product_state(hamiltonian)[0] + 1e-6

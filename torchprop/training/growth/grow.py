@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from tqdm.auto import tqdm
 
 from torchprop import _checks
@@ -39,6 +40,8 @@ _SEARCHES = {kind.name: kind for kind in (Rotations, Layers, Sweeps)}
 _SMALLER_STAGES = 0.04  # the share of the time that the checks of the smaller circuits get
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
 def grow(
     hamiltonian: PauliSum,
     *,
