@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from torchprop import _checks
+from torchprop.circuit import excitations
 from torchprop.circuit.angles import Angle, AngleLike, as_angle, symbols_in
 from torchprop.circuit.gates import GATES, PREPARATIONS, Operation
 from torchprop.circuit.methods import GateMethods
@@ -86,7 +87,14 @@ class Circuit(GateMethods):
             tuple(words),
         )
         for word in operation.words:
-            if not isinstance(word, str) or word.strip("IXYZ") or len(word) != len(operation.qubits):
+            if name == "excitation":
+                if (
+                    not isinstance(word, str)
+                    or not excitations.WORD.fullmatch(word)
+                    or len(word) != len(operation.qubits)
+                ):
+                    raise ValueError(f"{word!r} is no excitation of {len(operation.qubits)} qubits")
+            elif not isinstance(word, str) or word.strip("IXYZ") or len(word) != len(operation.qubits):
                 raise ValueError(
                     f"{name}: the word {word!r} must have one of the letters I, X, Y, Z "
                     f"for each of the {len(operation.qubits)} qubits"
@@ -94,7 +102,7 @@ class Circuit(GateMethods):
         shape = len(operation.qubits), len(operation.angles), len(operation.words)
         if name in CHANNELS:
             check_channel(operation)
-        elif shape != ((max(shape[0], 1), 1, 1) if name == "pauli_rotation" else (*GATES[name][:2], 0)):
+        elif shape != ((max(shape[0], 1), 1, 1) if name in ("pauli_rotation", "excitation") else (*GATES[name][:2], 0)):
             raise ValueError(f"{name} cannot take {shape[0]} qubits and {shape[1]} angles")
         self._operations.append(operation)
 

@@ -7,6 +7,7 @@ from math import pi
 from typing import NamedTuple
 
 from torchprop.circuit.angles import AngleLike
+from torchprop.circuit.excitations import pauli_parts
 
 
 class Operation(NamedTuple):
@@ -15,7 +16,7 @@ class Operation(NamedTuple):
     name: str
     qubits: tuple[int, ...]
     angles: tuple[AngleLike, ...] = ()
-    words: tuple[str, ...] = ()  # the axis of pauli_rotation, or the errors of pauli_channel
+    words: tuple[str, ...] = ()  # the axis of pauli_rotation, the errors of pauli_channel, or an excitation
 
 
 class Rotation(NamedTuple):
@@ -100,6 +101,9 @@ def rotations_of(operation: Operation) -> Iterator[tuple[str, AngleLike]]:
     """The (letters, angle) rotations of a gate, in the order they act."""
     if operation.name == "pauli_rotation":
         yield operation.words[0], operation.angles[0]
+        return
+    if operation.name == "excitation":
+        yield from ((letters, share * operation.angles[0]) for letters, share in pauli_parts(operation.words[0]))
         return
     for letters, scale, index in GATES[operation.name].rotations:
         if index is None:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from torchprop.circuit import excitations
 from torchprop.circuit.angles import AngleLike
 
 
@@ -13,6 +14,10 @@ class GateMethods(ABC):
     @abstractmethod
     def _append(self, name: str, qubits: Iterable[int], angles: Iterable[Any] = (), words: Iterable[str] = ()) -> None:
         """Check an operation and add it to the circuit."""
+
+    @abstractmethod
+    def _checked_qubits(self, name: str, qubits: Iterable[int]) -> tuple[int, ...]:
+        """Distinct qubits of the circuit."""
 
     def x(self, qubit: int) -> None:
         self._append("x", [qubit])
@@ -110,6 +115,34 @@ class GateMethods(ABC):
     def pauli_rotation(self, word: str, angle: AngleLike, qubits: Sequence[int]) -> None:
         """exp(-i angle P / 2), where letter k of `word` acts on `qubits[k]`."""
         self._append("pauli_rotation", qubits, [angle], [word])
+
+    def single_excitation(self, theta: AngleLike, source: int, target: int) -> None:
+        """exp(theta (T - T†) / 2) with T = a†(target) a(source), under the Jordan-Wigner map.
+
+        Mode k is qubit k, and 1 means occupied. The gate also reads the qubits between the two.
+        """
+        self._excite("single_excitation", theta, [source, target])
+
+    def double_excitation(self, theta: AngleLike, source1: int, source2: int, target1: int, target2: int) -> None:
+        """As `single_excitation`, with T = a†(target1) a†(target2) a(source2) a(source1)."""
+        self._excite("double_excitation", theta, [source1, source2, target1, target2])
+
+    def _excite(self, name: str, theta: AngleLike, modes: list[int]) -> None:
+        checked = self._checked_qubits(name, modes)
+        qubits, word = excitations.spelled(checked[: len(modes) // 2], checked[len(modes) // 2 :])
+        self._append("excitation", qubits, [theta], [word])
+
+    def orbital_rotation(self, matrix: Any, modes: Sequence[int]) -> None:
+        """Turn a†(modes[i]) into the sum over j of matrix[j, i] a†(modes[j]), for a fixed unitary matrix.
+
+        It becomes single excitations between neighbours in `modes`, and phases. Call it once for each spin.
+        """
+        checked = self._checked_qubits("orbital_rotation", modes)
+        for first, second, angle in excitations.givens_network(excitations.checked_unitary(matrix, len(checked))):
+            if second is None:
+                self.p(angle, checked[first])
+            else:
+                self.single_excitation(angle, checked[first], checked[second])
 
     def depolarize(self, p: AngleLike, qubit: int, qubit2: int | None = None) -> None:
         """rho -> (1 - p) rho + p I / d, on one qubit (d = 2) or two (d = 4)."""

@@ -20,7 +20,7 @@ def elementary(operations: Iterable[Operation]) -> list[Operation]:
     """Up to three commuting rotations in a row on one pair become one block, of as many CX but at least two."""
     result: list[Operation] = []
     block: list[_Rotation] = []
-    for operation in operations:
+    for operation in with_excitations_spelled(operations):
         if len(operation.qubits) == 1 and operation.name != "pauli_rotation" or operation.name in ("cx", "cy", "cz"):
             result += [*_spelled(block), operation]
             block = []
@@ -67,17 +67,65 @@ def _spelled(block: list[_Rotation]) -> Iterator[Operation]:
         yield from _turned({qubit: _TURNS[first[qubit] + second[qubit]] for qubit in (a, b)}, inner)
 
 
-def _tree(word: dict[int, str], angle: AngleLike) -> Iterator[Operation]:
-    """The parity is gathered in pairs, so the depth grows with the logarithm of the weight."""
-    qubits, steps = list(word), []
-    if len(qubits) == 1:
-        yield Operation(f"r{word[qubits[0]].lower()}", (qubits[0],), (angle,))
-        return
+def _gathered(qubits: Sequence[int]) -> list[Operation]:
+    """Puts the parity on the first qubit. It goes in pairs, so the depth grows with the logarithm of their number."""
+    steps: list[Operation] = []
     while len(qubits) > 1:
         steps += [Operation("cx", pair) for pair in zip(qubits[1::2], qubits[::2], strict=False)]
         qubits = qubits[::2]
+    return steps
+
+
+def _tree(word: dict[int, str], angle: AngleLike) -> Iterator[Operation]:
+    qubits, steps = list(word), _gathered(list(word))
+    if len(qubits) == 1:
+        yield Operation(f"r{word[qubits[0]].lower()}", (qubits[0],), (angle,))
+        return
     turns: dict[int, Sequence[str]] = {q: {"X": ("h",), "Y": ("sx",), "Z": ()}[letter] for q, letter in word.items()}
     yield from _turned(turns, [*steps, Operation("rz", (qubits[0],), (angle,)), *reversed(steps)])
+
+
+def excitation_cost(num_moved: int, string_length: int) -> int:
+    """The two-qubit gates that it is exported with."""
+    return (2 if num_moved == 2 else 13) + 2 * string_length
+
+
+def with_excitations_spelled(operations: Iterable[Operation], only_strings: bool = False) -> Iterator[Operation]:
+    """With `only_strings`, an excitation of two or four qubits is left between the gates that stand for its string."""
+    for operation in operations:
+        if operation.name != "excitation":
+            yield operation
+            continue
+        moves = operation.words[0].rstrip("Z")
+        moved, string = operation.qubits[: len(moves)], operation.qubits[len(moves) :]
+        bare = Operation("excitation", moved, operation.angles, (moves,))
+        # Z on a moved qubit reverses the rotation, and the string's parity controls that.
+        before = [*_gathered(string), Operation("cz", (string[0], moved[0]))] if string else []
+        yield from before
+        if only_strings:
+            yield bare
+        elif len(moved) == 2:
+            yield from _spelled([(dict(zip(moved, word, strict=True)), angle) for word, angle in rotations_of(bare)])
+        else:
+            yield from _double_excitation(bare)
+        yield from reversed(before)
+
+
+def _double_excitation(bare: Operation) -> Iterator[Operation]:
+    """After three CX, the two states that mix differ in the first qubit alone. The others control its RY."""
+    a, b, c, d = bare.qubits
+    full = [move == "-" for move in bare.words[0]]
+    wanted = {b: full[0] != full[1], c: full[0] != full[2], d: full[2] != full[3]}
+    yield from (Operation("cx", pair) for pair in ((a, b), (c, d), (a, c)))
+    share = -1 / 8 if full[0] else 1 / 8
+    for control in (b, d, b, c, b, d, b):  # a Gray code, which meets each subset of the controls once
+        yield Operation("ry", (a,), (share * bare.angles[0],))
+        yield Operation("cz", (control, a))
+        share = -share if wanted[control] else share
+    yield Operation("ry", (a,), (share * bare.angles[0],))
+    # The last CZ of the code and the CX after it merge into a CY.
+    yield from (Operation("sdg", (a,)), Operation("sdg", (c,)), Operation("cx", (a, c)), Operation("s", (c,)))
+    yield from (Operation("cx", pair) for pair in ((c, d), (a, b)))
 
 
 def two_qubit_size(operations: Iterable[Operation]) -> tuple[int, int]:

@@ -26,7 +26,7 @@ def global_phase(angle: AngleLike) -> Operation:
 def as_rotations(operations: Iterable[Operation]) -> Iterator[Operation]:
     for operation in operations:
         name, qubits, angles, _ = operation
-        if name not in GATES and name != "pauli_rotation":
+        if name not in GATES and name not in ("pauli_rotation", "excitation"):
             raise ValueError(f"{name} is not a unitary gate, so it has no inverse and cannot be controlled")
         if name in _PHASES:
             yield global_phase(_PHASES[name])

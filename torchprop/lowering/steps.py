@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from torchprop.circuit.angles import Angle, AngleLike, ExpressionTable
 from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.excitations import pauli_parts
 from torchprop.circuit.gates import Operation, preparation, rotations_of
 from torchprop.circuit.noise import CHANNELS, channel_factors
 from torchprop.pauli.words import IDENTITY, Packed, Word, multiply, sign_of
@@ -38,6 +39,7 @@ class Step:
     # Under a weight cutoff: X and Z of the gate's qubits, to count letters before and after it.
     before: tuple[Packed, ...] = ()
     after: tuple[Packed, ...] = ()
+    bundle: tuple[int, int] | None = None  # for a rotation of an excitation: its first row, and its size
 
     @property
     def reads(self) -> tuple[Packed, ...]:
@@ -142,14 +144,27 @@ class _Lowering:
     def _steps_of(self, operation: Operation) -> list[Step]:
         if operation.name in CHANNELS:
             return [self._channel(operation)]
+        if operation.name == "excitation" and not _is_clifford(
+            operation.angles[0] / len(pauli_parts(operation.words[0]))
+        ):
+            return self._bundle(operation)
         steps = []
         for letters, angle in rotations_of(operation):
-            if not isinstance(angle, Angle):
-                turns = round(angle / (math.pi / 2))
-                if abs(angle) < 1e3 and abs(angle - turns * math.pi / 2) <= _CLIFFORD_TOLERANCE:
-                    self.frame.absorb(letters, operation.qubits, turns & 3)
-                    continue
-            steps.append(self._rotation(self.frame.image(letters, operation.qubits), angle))
+            if not isinstance(angle, Angle) and _is_clifford(angle):
+                self.frame.absorb(letters, operation.qubits, round(angle / (math.pi / 2)) & 3)
+            else:
+                steps.append(self._rotation(self.frame.image(letters, operation.qubits), angle))
+        return steps
+
+    def _bundle(self, operation: Operation) -> list[Step]:
+        """All its rotations get one angle; their signs go into the axes."""
+        parts, word = pauli_parts(operation.words[0]), operation.words[0]
+        moved, angle, steps = len(word.rstrip("Z")), operation.angles[0] / len(parts), []
+        string, bundle = self.frame.image(word[moved:], operation.qubits[moved:]), (len(self.rows), len(parts))
+        for letters, share in parts:
+            axis = multiply(self.frame.image(letters[:moved], operation.qubits[:moved]), string, 2 * (share < 0))
+            steps.append(self._rotation(axis, angle))
+            steps[-1].bundle = bundle
         return steps
 
     def _rotation(self, axis: Packed, angle: AngleLike) -> Step:
@@ -178,6 +193,27 @@ class _Lowering:
             return sign * value, _NUMBER, 0
         gains = self.arguments.gains
         return sign, _GAIN, gains.setdefault(self.arguments.table.add(value), len(gains))
+
+
+def _is_clifford(angle: AngleLike) -> bool:
+    if isinstance(angle, Angle) or abs(angle) >= 1e3:
+        return False
+    return abs(angle - round(angle / (math.pi / 2)) * math.pi / 2) <= _CLIFFORD_TOLERANCE
+
+
+def bundled(steps: Sequence[Step]) -> Iterator[list[Step]]:
+    """The steps one by one, but those of a whole excitation together, if they all flip the same qubits.
+
+    They do unless Cliffords have turned the qubits off the Z axis. Axis m of such a bundle is axis 0
+    times a diagonal word for each bit of m: its *controls*. The rotations add up on the basis states
+    that give each control the right sign, and cancel on the others.
+    """
+    for bundle, run in itertools.groupby(steps, lambda step: step.bundle):
+        members = list(run)
+        if bundle and len(members) == bundle[1] and len({step.flip[0] for step in members}) == 1:
+            yield members
+        else:
+            yield from ([step] for step in members)
 
 
 def _changes_weight(operation: Operation) -> bool:

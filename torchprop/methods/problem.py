@@ -34,15 +34,21 @@ def word_indices(observables: PauliSum | list[PauliSum]) -> list[list[int]]:
     return [[distinct[word] for word in observable._terms] for observable in as_list(observables)]
 
 
+def _on_qubits(observable: Any) -> Any:
+    """A `FermionHamiltonian` knows its own qubits."""
+    return observable.to_qubits() if hasattr(observable, "to_qubits") else observable
+
+
 def checked_problem(circuit: Circuit, observables: Any) -> PauliSum | list[PauliSum]:
     if not isinstance(circuit, Circuit):
         raise TypeError(f"circuit must be a torchprop Circuit, got {type(circuit).__name__}; see from_qiskit")
+    observables = _on_qubits(observables)
     if not isinstance(observables, PauliSum):
         observables = list(observables) if isinstance(observables, Iterable) else [observables]
         if not observables:
             raise ValueError("observables is an empty sequence")
     checked = []
-    for observable in as_list(observables):
+    for observable in map(_on_qubits, as_list(observables)):
         if not isinstance(observable, PauliSum):
             raise TypeError(f"observables must be a PauliSum or a sequence of them, got {type(observable).__name__}")
         checked.append(observable := observable._on_wires(circuit._wire_places))
@@ -55,7 +61,7 @@ def checked_problem(circuit: Circuit, observables: Any) -> PauliSum | list[Pauli
 
 
 def checked_single(circuit: Circuit, observable: Any) -> PauliSum:
-    if not isinstance(observable, PauliSum):
+    if not isinstance(observable := _on_qubits(observable), PauliSum):
         raise TypeError(f"the observable must be one PauliSum, got {type(observable).__name__}")
     return as_list(checked_problem(circuit, observable))[0]
 

@@ -70,6 +70,8 @@ class Translator:
         if known in ("PauliRot", "MultiRZ"):
             word = gate.hyperparameters.get("pauli_word", "Z" * len(qubits))
             return [Operation("pauli_rotation", qubits, _angles(gate), (word,))]
+        if known in ("SingleExcitation", "DoubleExcitation"):
+            return [Operation("excitation", qubits, _angles(gate), ("+-" if len(qubits) == 2 else "++--",))]
         if isinstance(gate, qml.ops.Adjoint):
             parts = self.operations(gate.base, depth + 1)
             if len(parts) == 1 and parts[0].name in ("s", "t", "sx"):

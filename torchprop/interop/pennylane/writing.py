@@ -7,6 +7,7 @@ from typing import Any
 
 from torchprop._extras import require
 from torchprop.circuit.circuit import Circuit
+from torchprop.interop.elementary import with_excitations_spelled
 from torchprop.interop.export import bind, named_values, translate
 
 # Our gates and PennyLane's classes. It has no rzx, and writes sdg, tdg and sxdg as adjoints.
@@ -26,7 +27,7 @@ CLASS_NAMES = {
 
 def to_pennylane(circuit: Circuit, theta: Any, inputs: Any) -> Callable[..., None]:
     qml = require("pennylane", "pennylane")
-    operations = bind(circuit, None, None)[0]
+    operations = list(with_excitations_spelled(bind(circuit, None, None)[0], only_strings=True))
     groups = {"theta": circuit.parameter_names, "inputs": circuit.input_names}
     defaults = named_values(theta, groups["theta"], "theta") | named_values(inputs, groups["inputs"], "inputs")
 
@@ -43,6 +44,9 @@ def to_pennylane(circuit: Circuit, theta: Any, inputs: Any) -> Callable[..., Non
             ]
             if name in CLASS_NAMES:
                 getattr(qml, CLASS_NAMES[name])(*angles, wires=list(qubits))
+            elif name == "excitation":  # PennyLane's move from their last wires to their first
+                wires = [qubit for _, qubit in sorted(zip(words[0], qubits, strict=True))]
+                (qml.SingleExcitation if len(wires) == 2 else qml.DoubleExcitation)(angles[0], wires=wires)
             elif name.endswith("dg"):
                 qml.adjoint(getattr(qml, CLASS_NAMES[name[:-2]])(wires=list(qubits)))
             elif (word := words[0] if words else "ZX").strip("I"):

@@ -10,6 +10,7 @@ from torchprop import _checks
 from torchprop.circuit.angles import Angle, to_text
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import GATES, Operation, rotations_of
+from torchprop.interop.elementary import with_excitations_spelled
 from torchprop.interop.export import LONG_NAMES, bind, ladder
 from torchprop.interop.qasm.library import KEYWORDS, RESERVED_NAMES
 
@@ -69,7 +70,7 @@ def to_qasm(circuit: Circuit, theta: Any, inputs: Any, version: int | None) -> s
     identifiers = _identifiers(free)
     definitions: dict[str, str] = {}
     statements = []
-    for operation in operations:
+    for operation in with_excitations_spelled(operations):
         if operation.name not in GATES and f"r{operation.words[0].lower()}" in GATES:
             operation = operation._replace(name=f"r{operation.words[0].lower()}")
         name = _STANDARD[version].get(operation.name)

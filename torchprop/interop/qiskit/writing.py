@@ -9,6 +9,7 @@ from typing import Any
 from torchprop._extras import require
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import GATES
+from torchprop.interop.elementary import with_excitations_spelled
 from torchprop.interop.export import bind, ladder, translate
 
 
@@ -34,7 +35,7 @@ def to_qiskit(circuit: Circuit, theta: Any, inputs: Any) -> Any:
     parameters = _parameters(free)
     order = {"parameters": circuit.parameter_names, "inputs": circuit.input_names}
     result = qiskit.QuantumCircuit(circuit.num_qubits, metadata={"torchprop": order} if free else {})
-    for operation in operations:
+    for operation in with_excitations_spelled(operations):
         parts = [operation]
         if operation.name == "pauli_rotation":
             name = f"r{operation.words[0].lower()}"

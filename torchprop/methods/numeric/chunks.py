@@ -97,9 +97,9 @@ def _fill_signatures(chunk: Chunk, steps: Steps, first: int, last: int) -> None:
 def _fill_shards(chunk: Chunk, steps: Steps, first: int, last: int) -> None:
     """Words of different shards never meet within the chunk, so threads can take one each."""
     limbs, rank = steps.flips.shape[1], 0
-    for step in range(first, last):
+    for move in range(steps.probe_starts[first], steps.probe_starts[last]):
         for limb in range(limbs):
-            chunk.echelon[rank, limb] = steps.flips[step, limb]
+            chunk.echelon[rank, limb] = steps.moves[move, limb]
         for row in range(rank):
             if (chunk.echelon[rank, chunk.pivots[row] >> 6] >> (chunk.pivots[row] & 63)) & 1:
                 for limb in range(limbs):

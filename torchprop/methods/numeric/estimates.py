@@ -14,7 +14,7 @@ from torchprop.methods.numeric.steps import Rule
 STEP = 3.0  # between the thresholds of a series
 
 
-def tail_of(series: Sequence[np.ndarray]) -> np.ndarray:
+def tail_of(series: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     """How far the last of the values at ever tighter thresholds may still move.
 
     Two neighbours can agree and both be wrong, so earlier changes count too, halved for each step back.

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from torchprop._kernels.bits import assume, popcount
+from torchprop._kernels.bits import assume
 from torchprop._kernels.compiling import hot_kernel, inline
-from torchprop._kernels.memory import fetch_add, prefetch
+from torchprop._kernels.memory import prefetch
 from torchprop.methods.numeric import store as s
 from torchprop.methods.numeric.chunks import (
     QUEUES,
@@ -20,154 +18,12 @@ from torchprop.methods.numeric.chunks import (
     next_queue,
     signature_of,
 )
-from torchprop.methods.numeric.steps import Steps
-from torchprop.methods.numeric.store import HOLE, NEVER, Store, variance_bits, variance_of
-from torchprop.methods.numeric.tape import ADDS, FACTOR_SHIFT, NEGATIVE
+from torchprop.methods.numeric.orbits import MAX_ENTRIES, through_orbit
+from torchprop.methods.numeric.steps import Bundles, Steps
+from torchprop.methods.numeric.store import NEVER, Store, variance_of
+from torchprop.methods.numeric.worker import PAGE, Worker, damp, image_row, is_negative, push, rotate
 
-PAGE = 64  # words of a queue that are fetched from memory together; also the rows that a thread reserves at once
-_SLOT_BLOCK = 1024
 DONE, NEEDS_ROWS, NEEDS_PAGES, NEEDS_TAPE = range(4)
-PROGRESS = np.dtype(
-    [
-        (name, np.int64)
-        for name in (
-            "shard",
-            "queue",  # the one being emptied; -1 before the marks are read
-            "used_pages",
-            "free_page",  # the first of a list, or -1
-            "row",  # row:row_end and slot:slot_end are reserved for this thread
-            "row_end",
-            "slot",
-            "slot_end",
-            "length",  # of the tape
-        )
-    ]
-)
-
-
-class Worker(NamedTuple):
-    """One thread's own arrays. A queue is a list of pages, of which only the first can be partly filled."""
-
-    progress: np.ndarray  # one PROGRESS
-    pages: np.ndarray  # [pages, PAGE] rows of the store
-    links: np.ndarray  # the next page, or -1
-    heads: np.ndarray  # by queue
-    fills: np.ndarray
-    images: np.ndarray  # [PAGE, limbs]
-    keys: np.ndarray  # their hashes
-    entries: np.ndarray  # the tape so far; empty when none is written
-
-
-@inline
-def _push(worker: Worker, queue: int, row: int) -> None:
-    if worker.fills[queue] == PAGE:
-        progress = worker.progress[0]
-        page = progress.free_page
-        if page >= 0:
-            progress.free_page = worker.links[page]
-        else:
-            page, progress.used_pages = progress.used_pages, progress.used_pages + 1
-        worker.links[page], worker.heads[queue], worker.fills[queue] = worker.heads[queue], page, 0
-    worker.pages[worker.heads[queue], worker.fills[queue]] = row
-    worker.fills[queue] += 1
-
-
-@inline
-def _new_slot(store: Store, worker: Worker) -> int:
-    progress = worker.progress[0]
-    if len(worker.entries) == 0:
-        return 0
-    if progress.slot == progress.slot_end:
-        progress.slot = fetch_add(store.counts, s.SLOTS, _SLOT_BLOCK)
-        progress.slot_end = progress.slot + _SLOT_BLOCK
-    progress.slot += 1
-    return progress.slot - 1
-
-
-@inline
-def _image_row(store: Store, worker: Worker, item: int) -> int:
-    """The row of an image, which is entered with the value 0 if it is new."""
-    row, place = s.find(store, worker.images, item, worker.keys[item])
-    if row < 0:
-        progress = worker.progress[0]
-        if progress.row == progress.row_end:
-            progress.row = fetch_add(store.counts, s.ROWS, PAGE)
-            progress.row_end = progress.row + PAGE
-            for spare in range(progress.row, progress.row_end):
-                store.data[spare].slot = HOLE
-        row, progress.row = progress.row, progress.row + 1
-        for limb in range(worker.images.shape[1]):
-            store.words[row, limb] = worker.images[item, limb]
-        data = store.data[row]
-        data.value, data.slot, data.variance, data.due = 0.0, _new_slot(store, worker), 0, NEVER
-        s.publish(store, row, worker.keys[item], place)
-    return row
-
-
-@inline
-def _write(worker: Worker, source: int, target: int, code: int) -> None:
-    if len(worker.entries):
-        entry = worker.entries[worker.progress[0].length]
-        entry.source, entry.target, entry.code = source, target, code
-        worker.progress[0].length += 1
-
-
-@inline
-def _is_negative(words: np.ndarray, row: int, flips: np.ndarray, step: int) -> int:
-    """The sign of flip · word, times i if they anticommute, against the canonical form."""
-    half, of_word, of_flip, swaps, crossed = words.shape[1] >> 1, 0, 0, 0, 0
-    for limb in range(half):
-        x, z, flip_x, flip_z = words[row, limb], words[row, half + limb], flips[step, limb], flips[step, half + limb]
-        of_word, of_flip, swaps, crossed = (
-            of_word ^ (x & z),
-            of_flip ^ (flip_x & flip_z),
-            swaps ^ (x & flip_z),
-            crossed ^ (z & flip_x),
-        )
-    power = (popcount(of_word) & 1) + (popcount(of_flip) & 1) + (popcount(swaps ^ crossed) & 1)
-    return (power >> 1) ^ (popcount(swaps) & 1)
-
-
-@inline
-def _rotate(
-    store: Store, worker: Worker, row: int, other: int, negative: int, factors: np.ndarray, factor: int, radius: float
-) -> None:
-    """`other` is the row of the image, or -1 if the image is dropped."""
-    cosine, sine, ours = factors[factor, 0], factors[factor, 1] * (1 - 2 * negative), store.data[row]
-    value, variance = ours.value, variance_of(ours.variance)
-    image = store.data[other].value if other >= 0 else 0.0
-    image_variance = variance_of(store.data[other].variance) if other >= 0 else 0.0
-    value, image = cosine * value - sine * image, cosine * image + sine * value
-    # The derivative of each by the angle is the other.
-    ours.value, ours.variance = (
-        value,
-        variance_bits(cosine**2 * variance + sine**2 * image_variance + radius * image**2),
-    )
-    if other >= 0:
-        theirs = store.data[other]
-        theirs.value, theirs.variance = (
-            image,
-            variance_bits(cosine**2 * image_variance + sine**2 * variance + radius * value**2),
-        )
-    # A dropped image still gets a slot, which keeps the entry a rotation that can be undone.
-    target = store.data[other].slot if other >= 0 else _new_slot(store, worker)
-    _write(worker, ours.slot, target, 2 * factor << FACTOR_SHIFT | NEGATIVE * negative)
-
-
-@inline
-def _damp(
-    store: Store, worker: Worker, row: int, other: int, negative: int, factors: np.ndarray, factor: int, radius: float
-) -> None:
-    """A channel. The scaled word moves to a new slot, so that the tape never has to divide."""
-    ours, keep, flip = store.data[row], factors[factor, 0], factors[factor, 1] * (1 - 2 * negative)
-    value, variance, slot = ours.value, variance_of(ours.variance), ours.slot
-    if other >= 0:
-        theirs = store.data[other]
-        theirs.value += flip * value
-        theirs.variance = variance_bits(variance_of(theirs.variance) + flip**2 * variance + radius * value**2)
-        _write(worker, slot, theirs.slot, (2 * factor + 1) << FACTOR_SHIFT | NEGATIVE * negative | ADDS)
-    ours.value, ours.variance, ours.slot = keep * value, variance_bits(keep**2 * variance), _new_slot(store, worker)
-    _write(worker, slot, ours.slot, 2 * factor << FACTOR_SHIFT | ADDS)
 
 
 @inline
@@ -191,6 +47,20 @@ def _fetch(
                 prefetch(store.data, (store.table[near] & store.row_mask) - 1)
 
 
+@inline
+def _queue_again(
+    chunk: Chunk, steps: Steps, limits: Limits, first: int, store: Store, worker: Worker, row: int, bits: int
+) -> None:
+    """For the first step that the word meets among `bits` of its signature."""
+    data = store.data[row]
+    size = data.value**2 + variance_of(data.variance)
+    bits &= candidates(chunk, limits, store.words, row, size)
+    due = next_queue(chunk, steps, limits, first, store.words, row, size, bits)
+    if due != data.due and due != NEVER:
+        push(worker, due, row)
+    data.due = due
+
+
 @hot_kernel
 def meet(
     chunk: Chunk,
@@ -204,6 +74,7 @@ def meet(
     worker: Worker,
     max_rows: int,
     limbs: tuple[int, ...],
+    bundles: Bundles | None,
 ) -> int:
     """Return DONE, or what must grow before the next call goes on. `branches` says which factor rows have an image."""
     assume_limbs(steps, store, limbs)
@@ -215,41 +86,43 @@ def meet(
             worker.heads[queue], worker.fills[queue] = -1, PAGE
         for row in range(len(marks)):
             if marks[row] >> SHARD_SHIFT == progress.shard:
-                _push(worker, marks[row] & NEVER, row)
+                push(worker, marks[row] & NEVER, row)
     for queue in range(progress.queue, QUEUES):
         progress.queue, step = queue, first + (queue >> 1)
         while worker.heads[queue] >= 0:
             page = worker.heads[queue]
             if store.counts[s.ROWS] > max_rows:
                 return NEEDS_ROWS
-            if progress.used_pages + QUEUES > len(worker.pages):
+            if progress.used_pages + 2 * QUEUES > len(worker.pages):
                 return NEEDS_PAGES
-            if 0 < len(worker.entries) < progress.length + 2 * PAGE:
+            if 0 < len(worker.entries) < progress.length + (2 if bundles is None else MAX_ENTRIES) * PAGE:
                 return NEEDS_TAPE
             count, width = worker.fills[queue], steps.probe_starts[step + 1] - steps.probe_starts[step]
-            _fetch(store, worker, steps.flips, step, page, count, queue & 1 == 0)
+            is_bundle, later = steps.sizes[step] > 1, chunk.bits_after[step - first]
+            _fetch(store, worker, steps.flips, step, page, count, queue & 1 == 0 and not is_bundle)
             for item in range(count):
-                row = np.int64(worker.pages[page, item])
+                row = np.int64(worker.pages[page, item])  # type: ignore[assignment]
                 if store.data[row].due != queue:  # it has been another word's image since it was queued
                     continue
                 signature = signature_of(chunk, words, row)
                 pattern = (signature >> (steps.probe_starts[step] - steps.probe_starts[first])) & ((1 << width) - 1)
+                if bundles is not None:  # noqa: SIM102 (Numba compiles this branch only for circuits that need it)
+                    if is_bundle:
+                        stored = through_orbit(steps, bundles, limits, store, worker, factors, step, row, pattern)
+                        for member in worker.orbit_rows[:stored]:
+                            bits = signature_of(chunk, words, member) & later
+                            _queue_again(chunk, steps, limits, first, store, worker, member, bits)
+                        continue
                 factor, other, negative = steps.rows[step] + pattern, -1, 0
                 if queue & 1 == 0 and branches[factor]:
-                    other, negative = _image_row(store, worker, item), _is_negative(words, row, steps.flips, step)
+                    other, negative = image_row(store, worker, item), is_negative(words, row, steps.flips, step)
                 if width == 1:
-                    _rotate(store, worker, row, other, negative, factors, factor, limits.radius)
+                    rotate(store, worker, row, other, negative, factors, factor, limits.radius)
                 else:
-                    _damp(store, worker, row, other, negative, factors, factor, limits.radius)
+                    damp(store, worker, row, other, negative, factors, factor, limits.radius)
                 while row >= 0:  # queue the word, and then its image, for their next steps
-                    data = store.data[row]
-                    size = data.value**2 + variance_of(data.variance)
-                    bits = signature & chunk.bits_after[step - first] & candidates(chunk, limits, words, row, size)
-                    due = next_queue(chunk, steps, limits, first, words, row, size, bits)
-                    if due != data.due and due != NEVER:
-                        _push(worker, due, row)
-                    data.due = due
-                    row, other, signature = other, -1, signature ^ chunk.flip_signatures[step - first]  # type: ignore[assignment]
+                    _queue_again(chunk, steps, limits, first, store, worker, row, signature & later)
+                    row, other, signature = other, -1, signature ^ chunk.flip_signatures[step - first]
             worker.heads[queue], worker.fills[queue] = worker.links[page], PAGE
             worker.links[page], progress.free_page = progress.free_page, page
     progress.queue = QUEUES

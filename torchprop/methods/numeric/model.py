@@ -34,6 +34,11 @@ class Model:
         self.scales, self.primitives = lowered.row_scales, lowered.row_primitives
         self.num_angles = len(lowered.arguments.angles)
         self._branches = self.scales[:, 1] != 0
+        # How many times an argument's move turns the state further: an excitation's rotations add up.
+        self.leverage = np.ones(self.num_angles + len(lowered.arguments.gains))
+        for step in lowered.steps:
+            if step.bundle and step.counted:
+                self.leverage[self.primitives[step.row + 1, 0] - 1] = step.bundle[1]
         self.peak_words = 0  # of the last propagation
 
     def _table(self, arguments: np.ndarray) -> np.ndarray:

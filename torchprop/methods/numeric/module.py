@@ -73,7 +73,7 @@ def _sweep(
             result[row] = part
 
     with module._tapes.lock:
-        known, used, room = list(module._tapes.recordings), [], module._max_memory // 2
+        known, used, room = list(module._tapes.recordings), list[Recording](), module._max_memory // 2
         for row in np.flatnonzero(np.isfinite(points).all(1) & np.isfinite(factors).all(1)).tolist():
             if row in call.recordings:
                 continue
@@ -153,7 +153,7 @@ class NumericExpectation(Expectation):
     def _covers(self, recording: Recording, arguments: np.ndarray, coefficients: np.ndarray, call: _Call) -> bool:
         if self.is_exact:  # nothing was left out
             return True
-        moves = np.abs(arguments - recording.arguments)
+        moves = np.abs(arguments - recording.arguments) * self._model.leverage
         # A coefficient may move by a share of itself, or by too little to matter.
         allowed = _COEFFICIENT_CHANGE * np.abs(recording.coefficients) + self._rule.threshold
         return bool(

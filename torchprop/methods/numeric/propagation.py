@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -12,10 +13,11 @@ from torchprop._kernels.threads import in_parallel
 from torchprop._memory import MemoryLimitError
 from torchprop.methods.numeric import chunks, meetings
 from torchprop.methods.numeric.chunks import QUEUES, Limits
-from torchprop.methods.numeric.meetings import PAGE, PROGRESS, Worker
-from torchprop.methods.numeric.steps import NEAR_DECAY, Rule, Steps, decay_for
+from torchprop.methods.numeric.orbits import MAX_WORDS
+from torchprop.methods.numeric.steps import NEAR_DECAY, Rule, Steps, decays_for
 from torchprop.methods.numeric.store import DATA, HOLE, NEVER, ROWS, SLOTS, Store, compact, enter_rows
 from torchprop.methods.numeric.tape import ENTRY, Tape, pruned
+from torchprop.methods.numeric.worker import PAGE, PROGRESS, Worker
 
 _WORDS_WORTH_A_THREAD = 8_000
 _PIECE = 1 << 17  # entries that a thread writes before they are put aside
@@ -23,24 +25,21 @@ _MAX_LOAD = 0.75  # of the hash table
 _SMALL = 1 << 19  # up to this many words, arrays double; past it they grow in steps that waste little
 
 
-def _limits(steps: Steps, factors: np.ndarray, branches: np.ndarray, rule: Rule, num_bits: int) -> Limits:
-    widths, radius = np.diff(steps.probe_starts), rule.radius**2
+def _limits(steps: Steps, factors: np.ndarray, branches: np.ndarray, rule: Rule, num_bits: int) -> list[Limits]:
+    """For each chunk."""
+    # An excitation's rotations share its angle, and so its radius.
+    widths, radius = np.diff(steps.probe_starts), (rule.radius / steps.sizes) ** 2
     keep, flip = factors[steps.rows + 1].T
-    reach, shrink = flip**2 + radius * keep**2, (1 - keep) ** 2 + radius * flip**2
-    for step in np.flatnonzero(widths > 1):
+    reach, shrink = flip**2 + radius * keep**2, ((1 - keep) ** 2 + radius * flip**2) * steps.sizes**2
+    for step in np.flatnonzero(steps.channels()):
         rows = slice(steps.rows[step], steps.rows[step] + (1 << widths[step]))
-        reach[step] = np.square(factors[rows, 1]).max() + radius if branches[rows].any() else -1
-        shrink[step] = np.square(1 - factors[rows, 0]).max() + radius
-    decay = decay_for(steps, factors) if rule.decay is None else rule.decay
-    decays = np.maximum(decay ** (2.0 * np.arange(num_bits + 1)), 1e-100)
-    return Limits(
-        float(rule.threshold) ** 2,
-        float(radius),
-        decay < NEAR_DECAY,
-        decays,
-        reach,
-        shrink / max(rule.patience**2, 1e-100),
-    )
+        reach[step] = np.square(factors[rows, 1]).max() + radius[step] if branches[rows].any() else -1
+        shrink[step] = np.square(1 - factors[rows, 0]).max() + radius[step]
+    common = float(rule.threshold) ** 2, float(rule.radius) ** 2
+    decays = decays_for(steps, factors) if rule.decay is None else [rule.decay] * (len(steps.chunks) - 1)
+    powers, shrink = 2.0 * np.arange(num_bits + 1), shrink / max(rule.patience**2, 1e-100)
+    made = {d: Limits(*common, d < NEAR_DECAY, np.maximum(d**powers, 1e-100), reach, shrink) for d in set(decays)}
+    return [made[decay] for decay in decays]
 
 
 class Propagation:
@@ -61,9 +60,11 @@ class Propagation:
         deadline: float = math.inf,
     ) -> None:
         """`spread` is how uncertain the values are. Past `deadline`, on the monotonic clock, it raises TimeoutError."""
-        self._steps, self._factors, self._rule, self._max_memory = steps, factors, rule, max_memory
+        # Apart, so that only the one kernel that reads the bundles is compiled once more for them.
+        self._steps, self._bundles = steps._replace(bundles=None), steps.bundles
+        self._factors, self._rule, self._max_memory = factors, rule, max_memory
         self._branches = np.ones(len(factors), bool) if branches is None else branches
-        self._limits = _limits(steps, factors, self._branches, rule, 32 * words.shape[1])
+        limits = _limits(steps, factors, self._branches, rule, 32 * words.shape[1])
         self._num_words, self._taped, self._deadline = len(words), taped, deadline
         self._limbs = (0,) * words.shape[1] if words.shape[1] <= 8 else ()
         self._pieces: list[np.ndarray] = []
@@ -76,8 +77,8 @@ class Propagation:
         self._store = Store(words.copy(), data, np.zeros(0, np.uint32), 0, np.array([len(words)] * 2))
         self._make_room()
         chunk = chunks.empty_chunk(words.shape[1])
-        for first, last in zip(steps.chunks[:-1].tolist(), steps.chunks[1:].tolist(), strict=True):
-            self._run_chunk(chunk, first, last)
+        for own, (first, last) in zip(limits, pairwise(steps.chunks.tolist()), strict=True):
+            self._run_chunk(chunk, own, first, last)
         size = int(self._store.counts[ROWS])
         self._store.data["value"][:size][self._store.data["slot"][:size] == HOLE] = 0
         self.words, self.values = self._store.words[:size], self._store.data["value"][:size]
@@ -101,7 +102,7 @@ class Propagation:
         )
 
     def _slack(self) -> int:
-        return 2 * PAGE * self._threads
+        return (2 if self._bundles is None else 1 + MAX_WORDS) * PAGE * self._threads
 
     def _max_rows(self) -> int:
         return min(len(self._store.words), int(_MAX_LOAD * len(self._store.table))) - self._slack()
@@ -147,9 +148,10 @@ class Propagation:
                 np.zeros(QUEUES, np.int64),
             )
             scratch = np.empty((PAGE, self._store.words.shape[1]), np.int64), np.empty(PAGE, np.int64)
+            orbit = np.zeros(MAX_WORDS, DATA), np.zeros(MAX_WORDS, np.int64)
             # Spare records keep the next thread's progress off this one's cache line.
             self._workers.append(
-                Worker(np.zeros(4, PROGRESS), *queues, *scratch, np.empty(_PIECE * self._taped, ENTRY))
+                Worker(np.zeros(4, PROGRESS), *queues, *scratch, *orbit, np.empty(_PIECE * self._taped, ENTRY))
             )
             self._workers[shard].progress["shard"] = shard
         worker = self._workers[shard]
@@ -168,9 +170,9 @@ class Propagation:
             self._tape_bytes += self._pieces[-1].nbytes
             worker.progress["length"] = 0
 
-    def _run_chunk(self, chunk: chunks.Chunk, first: int, last: int) -> None:
+    def _run_chunk(self, chunk: chunks.Chunk, limits: Limits, first: int, last: int) -> None:
         size = int(self._store.counts[ROWS])
-        shards, marks, common = self._parts(size), np.empty(size, np.uint16), (chunk, self._steps, self._limits, first)
+        shards, marks, common = self._parts(size), np.empty(size, np.uint16), (chunk, self._steps, limits, first)
         chunks.prepare(*common, last, shards)
         useless = in_parallel(
             lambda k: chunks.mark(
@@ -179,13 +181,21 @@ class Propagation:
             shards,
         )
         for shard in range(shards):
-            self._worker(shard, size // PAGE + 3 * QUEUES).progress["queue"] = -1
+            self._worker(shard, size // PAGE + 4 * QUEUES).progress["queue"] = -1
 
         def work(shard: int) -> int:
             while True:
                 worker = self._workers[shard]
                 status = meetings.meet(
-                    *common, self._store, marks, self._factors, self._branches, worker, self._max_rows(), self._limbs
+                    *common,
+                    self._store,
+                    marks,
+                    self._factors,
+                    self._branches,
+                    worker,
+                    self._max_rows(),
+                    self._limbs,
+                    self._bundles,
                 )
                 self._put_tape_aside(worker)
                 self._check_memory(len(self._store.words))

@@ -9,11 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from torchprop.lowering.steps import Step
+from torchprop.lowering.steps import Step, bundled
 from torchprop.pauli.words import Packed
 
 CHUNK_BITS = 64  # the probes of a chunk of steps are the bits of one integer
@@ -28,7 +29,7 @@ class Rule:
     `radius`, which keeps what the gradient and the angles nearby need.
 
     Distance says little once the circuit has taken the state far from the initial one, as in a
-    quench. So by default the decay is chosen from the angles. While it is below `NEAR_DECAY`, a
+    quench. So by default the decay is chosen from the angles that are still to come. While it is below `NEAR_DECAY`, a
     diagonal image is always made, however small; in a quench that was found to bias the value.
     """
 
@@ -41,14 +42,34 @@ class Rule:
 NEAR_DECAY = 0.9
 
 
-def decay_for(steps: Steps, factors: np.ndarray) -> float:
-    """From 0.65 to 1, as the chance grows that the steps flip a qubit. Rotations with equal flips add their angles."""
-    is_rotation = np.diff(steps.probe_starts) == 1
-    cosines, sines = factors[steps.rows[is_rotation] + 1].T
-    totals = np.bincount(steps.patterns[is_rotation], np.abs(np.arctan2(sines, cosines)), len(steps.flipped))
-    chances = np.sin(np.minimum(totals, np.pi / 2) / 2) ** 2 @ steps.flipped
-    typical = np.square(chances).sum() / max(chances.sum(), 1e-300)  # idle qubits do not count
-    return float(np.interp(typical, [0.25, 0.5], [0.65, 1.0]))
+def decays_for(steps: Steps, factors: np.ndarray) -> list[float]:
+    """For each chunk: from 0.65 to 1, as the chance grows that the steps from it on flip a qubit.
+
+    Rotations with equal flips add their angles. So a last layer of large turns, as from a product
+    state, costs only its own chunks. But the decay does not fall after the first fifth of the chunks:
+    near the end of a quench, a smaller one was found to bias the value.
+    """
+    cosines, sines = factors[steps.rows + 1].T
+    angles = np.where(steps.channels(), 0, np.abs(np.arctan2(sines, cosines)) * steps.sizes)
+    totals, chances, typical = np.zeros(len(steps.flipped)), np.zeros(steps.flipped.shape[1]), []
+    for last, first in pairwise(steps.chunks[::-1].tolist()):
+        patterns, places = np.unique(steps.patterns[first:last], return_inverse=True)
+        before, totals[patterns] = (
+            totals[patterns],
+            np.minimum(totals[patterns] + np.bincount(places, angles[first:last]), np.pi / 2),
+        )
+        chances += (np.cos(before) - np.cos(totals[patterns])) / 2 @ steps.flipped[patterns]
+        typical.append(chances @ chances / max(chances.sum(), 1e-300))  # idle qubits do not count
+    decays = np.interp(np.array(typical[::-1]), [0.25, 0.5], [0.65, 1.0]).round(2)
+    return np.maximum(decays, decays[len(decays) // 5 :].max(initial=0)).tolist()
+
+
+class Bundles(NamedTuple):
+    """The rotations of the steps that are excitations; see `lowering.steps.bundled`."""
+
+    starts: np.ndarray  # [steps]: the first of its rotations
+    axes: np.ndarray  # [rotations, limbs]
+    rows: np.ndarray  # [rotations]: as `Steps.rows`
 
 
 class Steps(NamedTuple):
@@ -57,11 +78,19 @@ class Steps(NamedTuple):
     flips: np.ndarray  # [steps, limbs]
     probes: np.ndarray  # [probes, limbs]
     probe_starts: np.ndarray  # [steps + 1]; a rotation has one probe, and a channel two for each qubit
+    sizes: (
+        np.ndarray
+    )  # [steps]: an excitation's number of rotations, or 1; its probes are its first axis and its controls
+    moves: np.ndarray  # [probes, limbs]: what the steps may multiply a word by
     rows: np.ndarray  # [steps]: the first of its rows of factors; see `lowering.steps.Step`
     finished: np.ndarray  # [steps, limbs / 2]: the X bits that no later step can clear
     chunks: np.ndarray  # the first step of each chunk, and the end
     patterns: np.ndarray  # [steps]: the row of `flipped` that holds its X bits
     flipped: np.ndarray  # [patterns, qubits] of 0 and 1
+    bundles: Bundles | None
+
+    def channels(self) -> np.ndarray:
+        return (np.diff(self.probe_starts) > 1) & (self.sizes == 1)
 
 
 def pack(words: Iterable[Packed], num_qubits: int) -> np.ndarray:
@@ -77,20 +106,36 @@ def unpack(rows: np.ndarray) -> list[tuple[int, int]]:
     ]
 
 
-def of_rotations(axes: np.ndarray, for_value: bool = True) -> Steps:
-    """Rotation k has the factors in row 2k + 1."""
-    return _steps(axes, axes, np.arange(len(axes) + 1), 2 * np.arange(len(axes)), for_value)
+def of_rotations(axes: np.ndarray, for_value: bool = True, sizes: np.ndarray | None = None) -> Steps:
+    """Rotation k has the factors in row 2k + 1. `sizes` says how many in a row make up each step."""
+    sizes = np.ones(len(axes), np.int64) if sizes is None else sizes
+    return _steps(axes, axes, np.ones(len(axes), np.int64), 2 * np.arange(len(axes)), sizes, for_value)
 
 
 def of_lowered(steps: Sequence[Step], num_qubits: int, for_value: bool = True) -> Steps:
     flips = pack((step.flip for step in steps), num_qubits)
     probes = pack((probe for step in steps for probe in step.probes), num_qubits)
-    starts = np.cumsum([0, *(len(step.probes) for step in steps)])
-    return _steps(flips, probes, starts, np.array([step.row for step in steps], np.int64), for_value)
+    widths, rows = np.array([(len(step.probes), step.row) for step in steps], np.int64).reshape(-1, 2).T
+    return _steps(flips, probes, widths, rows, np.array([len(run) for run in bundled(steps)], np.int64), for_value)
 
 
-def _steps(flips: np.ndarray, probes: np.ndarray, starts: np.ndarray, rows: np.ndarray, for_value: bool) -> Steps:
+def _steps(
+    flips: np.ndarray, probes: np.ndarray, widths: np.ndarray, rows: np.ndarray, sizes: np.ndarray, for_value: bool
+) -> Steps:
     """With `for_value`, only diagonal words are wanted at the end, and words that cannot become one are dropped."""
+    firsts, moves, bundles = np.cumsum(sizes) - sizes, np.zeros_like(probes), None
+    moves[np.cumsum(widths) - widths] = flips
+    if len(sizes) < len(flips):
+        bundles = Bundles(firsts, np.ascontiguousarray(flips), np.ascontiguousarray(rows))
+        # Of a bundle, the axes 0, 1, 2 and 4 are kept, and the last three are turned into its controls.
+        leaders = np.repeat(firsts, sizes)
+        places = np.arange(len(flips)) - leaders
+        is_kept, leading = places & (places - 1) == 0, np.where(places[:, None] > 0, flips[leaders], 0)
+        probes, moves = (
+            (array ^ np.repeat(leading, widths, 0))[np.repeat(is_kept, widths)] for array in (probes, moves)
+        )
+        flips, rows, widths = flips[firsts], rows[firsts], np.add.reduceat(widths * is_kept, firsts)
+    starts = np.concatenate([[0], np.cumsum(widths)])
     half = flips.shape[1] // 2
     finished = np.zeros((len(flips), half), np.int64)
     if for_value and len(flips):
@@ -101,5 +146,5 @@ def _steps(flips: np.ndarray, probes: np.ndarray, starts: np.ndarray, rows: np.n
         chunks.append(int(np.searchsorted(starts, starts[chunks[-1]] + CHUNK_BITS, "right")) - 1)
     distinct, patterns = np.unique(flips[:, :half], axis=0, return_inverse=True)
     flipped = np.unpackbits(np.ascontiguousarray(distinct).view(np.uint8), axis=1)
-    arrays = np.ascontiguousarray(flips), np.ascontiguousarray(probes), starts, rows, finished, np.array(chunks)
-    return Steps(*arrays, patterns.reshape(-1), flipped)
+    arrays = np.ascontiguousarray(flips), np.ascontiguousarray(probes), starts, sizes, moves, np.ascontiguousarray(rows)
+    return Steps(*arrays, finished, np.array(chunks), patterns.reshape(-1), flipped, bundles)

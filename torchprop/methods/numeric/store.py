@@ -34,7 +34,7 @@ class Store(NamedTuple):
 
 @inline
 def variance_of(bits: int) -> float:
-    return bits_float(np.int64(bits) << 48)  # type: ignore[arg-type]
+    return bits_float(np.int64(bits) << 48)
 
 
 @inline

@@ -14,7 +14,7 @@ import numpy as np
 
 from torchprop.lowering.basis import Basis
 from torchprop.lowering.dependencies import Dependencies
-from torchprop.lowering.steps import Lowered
+from torchprop.lowering.steps import Lowered, bundled
 from torchprop.pauli.words import Packed, sign_of
 
 MAX_RANK = 40  # far past any memory; larger cones are not worked out
@@ -28,6 +28,10 @@ class Term(NamedTuple):
     z: int
     sign: int
     column: int  # which angle, or which word
+    # An excitation turns by 2^len(controls) times its angle, and only the basis states
+    # in which the qubits of control k have the parity that is bit k of `wanted`.
+    controls: tuple[int, ...] = ()
+    wanted: int = 0
 
 
 class Cone(NamedTuple):
@@ -51,29 +55,42 @@ def real_word(word: Packed, column: int) -> Term:
 
 
 def cone_of(rotations: Iterable[Term], words: Iterable[Term]) -> Cone:
-    basis, flips, cost = Basis(), [], 0.0
+    basis, flips, cost = Basis(), list[tuple[Term, int]](), 0.0
     for term in rotations:
+        if term.controls and flips and term is flips[-1][0]:
+            continue
         flips.append((term, basis.x_part(term.x, extend=True) or 0))
         cost += 2.0 ** len(basis.by_pivot)
         if len(basis.by_pivot) > MAX_RANK:
             return Cone([], [], MAX_RANK + 1, math.inf)
     reached = ((word, basis.x_part(word.x, extend=False)) for word in words)
-    turned = [Term(x, basis.z_part(term.z), term.sign, term.column) for term, x in flips]
+    turned = [
+        Term(x, basis.z_part(z), sign, column, tuple(map(basis.z_part, controls)) if controls else (), wanted)
+        for (_, z, sign, column, controls, wanted), x in flips
+    ]
     measured = [Term(x, basis.z_part(word.z), word.sign, word.column) for word, x in reached if x is not None]
     rank = len(basis.by_pivot)
     return Cone(turned, measured, rank, cost + (len(measured) + 2) * 2.0**rank)
 
 
 def real_rotations(lowered: Lowered) -> tuple[list[Term], np.ndarray]:
-    """One for each step, and the fixed angles, whose columns follow those of the arguments."""
+    """One for each step, and the fixed angles, whose columns follow those of the arguments.
+
+    All steps of an excitation get the same object, which stands for them together.
+    """
     rotations, fixed = [], []
-    for step in lowered.steps:
+    for steps in bundled(lowered.steps):
+        step = steps[0]
         (keep, flip), primitive = lowered.row_scales[step.row + 1], int(lowered.row_primitives[step.row + 1, 0])
-        if step.counted:
-            rotations.append(real_rotation(step.flip, int(flip), primitive - 1))
-        else:
-            rotations.append(real_rotation(step.flip, 1, len(lowered.arguments.angles) + len(fixed)))
-            fixed.append(math.atan2(flip, keep))
+        column = primitive - 1 if step.counted else len(lowered.arguments.angles) + len(fixed)
+        if not step.counted:
+            fixed.append(math.atan2(flip * sign_of(step.flip), keep))
+        term, *others = (real_rotation(member.flip, int(sign_of(member.flip)), column) for member in steps)
+        if others:
+            others = [others[2**bit - 1] for bit in range(len(others).bit_length())]
+            wanted = sum((other.sign != term.sign) << bit for bit, other in enumerate(others))
+            term = term._replace(controls=tuple(other.z ^ term.z for other in others), wanted=wanted)
+        rotations += [term] * len(steps)
     return rotations, np.array(fixed, float)
 
 

@@ -14,12 +14,13 @@ import numpy as np
 from torchprop._kernels.bits import leading_zeros, popcount, trailing_zeros
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._kernels.lanes import exchanged, load, negated, splat, store, times, times_plus
-from torchprop.methods.state.stages import LANE_BITS, MAX_DIMENSION, MEASURE, ROTATE, START, UNDO, Program
+from torchprop.methods.state.stages import LANE_BITS, MAX_CONTROLS, MAX_DIMENSION, MEASURE, ROTATE, START, UNDO, Program
 
 WIDTH = 1 << LANE_BITS
 _LANES = (0,) * WIDTH
 _BLOCK = WIDTH << MAX_DIMENSION
-SCRATCH = 2 * _BLOCK + 16 * WIDTH  # doubles, for each thread
+_TABLES = 2 * _BLOCK + 16 * WIDTH  # where an excitation keeps eight such vectors for each pattern of its controls
+SCRATCH = _TABLES + (8 * WIDTH << MAX_CONTROLS)  # doubles, for each thread
 PLACES = 2 * WIDTH + (1 << MAX_DIMENSION)  # integers, for each thread
 # The vectors after the two blocks. The sine and its negative are neighbours, so that a parity chooses between them.
 _COSINE, _SINE, _MINUS_SINE, _SIGN, _MINUS_SIGN, _TOTAL = range(6)
@@ -108,6 +109,59 @@ def _measure(state: np.ndarray, adjoint: np.ndarray, small: np.ndarray, x: int, 
 
 
 @inline
+def _pattern(controls: np.ndarray, index: int) -> int:
+    return (
+        popcount(index & controls[0]) & 1
+        | (popcount(index & controls[1]) & 1) << 1
+        | (popcount(index & controls[2]) & 1) << 2
+    )
+
+
+@inline
+def _excite(
+    state: np.ndarray,
+    adjoint: np.ndarray,
+    small: np.ndarray,
+    tables: np.ndarray,
+    term: Any,
+    starts: np.ndarray,
+    size: int,
+    undo: bool,
+) -> None:
+    """`_rotate` or `_undo`, under controls. Each lane turns at one pattern of them, and is left alone at the others."""
+    active = 0
+    for lane in range(WIDTH):
+        pattern = term.wanted ^ _pattern(term.controls, starts[lane])
+        if not active >> pattern & 1:
+            active |= 1 << pattern
+            for vector in range(_TOTAL):
+                store(tables, 8 * pattern + vector, splat(1.0 if vector == _COSINE else 0.0, _LANES))
+        cosine, sine, sign = small[WIDTH * _COSINE + lane], small[WIDTH * _SINE + lane], small[WIDTH * _SIGN + lane]
+        for _ in range(term.num_controls):  # each doubles the angle
+            cosine, sine, sign = cosine * cosine - sine * sine, 2 * cosine * sine, 2 * sign
+        place = WIDTH * 8 * pattern + lane
+        tables[place + WIDTH * _COSINE] = cosine
+        tables[place + WIDTH * _SINE], tables[place + WIDTH * _MINUS_SINE] = sine, -sine
+        tables[place + WIDTH * _SIGN], tables[place + WIDTH * _MINUS_SIGN] = sign, -sign
+    x, z, controls, total = term.local_x, term.local_z, term.local_controls, splat(0.0, _LANES)
+    high = -1 << (63 - leading_zeros(x))
+    for pair in range(size >> 1):
+        i = pair + (pair & high)
+        pattern = _pattern(controls, i)
+        if active >> pattern & 1:
+            table, odd = 8 * pattern, popcount(i & z) & 1
+            cosines = load(tables, table + _COSINE, _LANES)
+            sines = load(tables, table + (_MINUS_SINE - odd if undo else _SINE + odd), _LANES)
+            a, b = _turn(state, i, i ^ x, cosines, sines)
+            if undo:
+                p, q = _turn(adjoint, i, i ^ x, cosines, sines)
+                total = times_plus(
+                    load(tables, table + _SIGN + odd, _LANES), times_plus(negated(p), b, times(q, a)), total
+                )
+    store(small, _TOTAL, total)
+
+
+@inline
 def _through_block(
     program: Program, index: int, batch: Batch, scratch: np.ndarray, starts: np.ndarray, samples: np.ndarray, count: int
 ) -> None:
@@ -127,15 +181,16 @@ def _through_block(
                 )
             small[WIDTH * _SINE + lane], small[WIDTH * _MINUS_SINE + lane] = sign * factor, -sign * factor
             small[WIDTH * _SIGN + lane], small[WIDTH * _MINUS_SIGN + lane] = sign, -sign
-        if stage.kind == ROTATE:
+        if term.num_controls:
+            _excite(state, adjoint, small, scratch[_TABLES:], term, starts, size, stage.kind == UNDO)
+        elif stage.kind == ROTATE:
             _rotate(state, small, term.local_x, term.local_z, size)
-            continue
-        if stage.kind == UNDO:
+        elif stage.kind == UNDO:
             store(small, _TOTAL, _undo(state, adjoint, small, term.local_x, term.local_z, size))
         else:
             store(small, _TOTAL, _measure(state, adjoint, small, term.local_x, term.local_z, size, seeds))
         sums = batch.gradients if stage.kind == UNDO else batch.words
-        for lane in range(count):
+        for lane in range(0 if stage.kind == ROTATE else count):
             sums[samples[lane], term.column] += small[WIDTH * _TOTAL + lane]
 
 

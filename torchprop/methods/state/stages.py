@@ -13,10 +13,11 @@ import numpy as np
 
 from torchprop._kernels.bits import leading_zeros, popcount
 from torchprop._kernels.compiling import inline, kernel
-from torchprop.methods.state.cones import Cone
+from torchprop.methods.state.cones import Cone, Term
 
 MAX_DIMENSION = 9  # of a stage's space
 LANE_BITS = 3  # eight cosets, or eight samples, go through a stage side by side
+MAX_CONTROLS = 3
 _LOOKAHEAD = 256  # terms that a stage may pass over
 
 START, ROTATE, MEASURE, UNDO = range(4)
@@ -34,12 +35,16 @@ STAGE = np.dtype(
 )
 TERM = np.dtype(
     [
-        ("x", np.int64),  # these four are a `cones.Term`
+        ("x", np.int64),  # up to `controls`, this is a `cones.Term`
         ("z", np.int64),
         ("sign", np.int64),
         ("column", np.int64),
+        ("wanted", np.int64),
+        ("num_controls", np.int64),
+        ("controls", np.int64, MAX_CONTROLS),  # 0 for those that it does not have
         ("local_x", np.int64),  # in the stage's basis
         ("local_z", np.int64),
+        ("local_controls", np.int64, MAX_CONTROLS),
     ]
 )
 
@@ -51,6 +56,17 @@ class Program(NamedTuple):
     terms: np.ndarray
 
 
+def _table(terms: Sequence[Term]) -> np.ndarray:
+    table = np.zeros(len(terms), TERM)
+    for name, column in zip(Term._fields, zip(*terms, strict=True), strict=False):
+        if name != "controls":
+            table[name] = column
+        elif any(column):
+            table["num_controls"] = [len(controls) for controls in column]
+            table[name] = [(*controls, *[0] * MAX_CONTROLS)[:MAX_CONTROLS] for controls in column]
+    return table
+
+
 def compile_cones(cones: Sequence[Cone]) -> Program:
     stages, terms, offset = [np.zeros(0, STAGE)], [np.zeros(0, TERM)], 0
     for cone in cones:
@@ -60,9 +76,7 @@ def compile_cones(cones: Sequence[Cone]) -> Program:
         dimension = min(MAX_DIMENSION, cone.rank if cone.rank <= 6 else max(cone.rank - LANE_BITS, 6))
         parts = []
         for kind, listed in ((ROTATE, cone.rotations), (MEASURE, sorted(cone.words))):
-            table = np.zeros((len(listed), len(TERM)), np.int64)
-            table[:, :4] = np.reshape(listed, (-1, 4))
-            found, ordered = _split(table.view(TERM)[:, 0], np.zeros(len(listed), STAGE), kind, dimension, cone.rank)
+            found, ordered = _split(_table(listed), np.zeros(len(listed), STAGE), kind, dimension, cone.rank)
             found["first"] += offset
             found["last"] += offset
             offset += len(ordered)
@@ -113,6 +127,10 @@ def _split(
             for k in range(num_passed if fits and kind == ROTATE else 0):
                 other = terms[passed[k]]
                 fits &= popcount((term.x & other.z) ^ (term.z & other.x)) & 1 == 0
+                for control in range(max(term.num_controls, other.num_controls)):
+                    fits &= (
+                        popcount(term.x & other.controls[control]) | popcount(other.x & term.controls[control])
+                    ) & 1 == 0
             if fits:
                 if rest:
                     _extend(stages, count, rest)
@@ -132,5 +150,7 @@ def _split(
             term.local_x = _reduced(term.x, stage.basis, stage.dimension)[1]
             for k in range(stage.dimension):
                 term.local_z |= (popcount(term.z & stage.basis[k]) & 1) << k
+                for control in range(term.num_controls):
+                    term.local_controls[control] |= (popcount(term.controls[control] & stage.basis[k]) & 1) << k
         count += 1
     return stages[:count].copy(), ordered
