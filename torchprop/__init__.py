@@ -1,10 +1,22 @@
 """Symbolic Pauli propagation: expectation values of parametrised circuits as a torch Module."""
 
-from torchprop import _moved, analysis, ansatz, distributed, hamiltonians, lattices, learning, reference, training
+from torchprop import (
+    _moved,
+    analysis,
+    ansatz,
+    distributed,
+    fermions,
+    hamiltonians,
+    lattices,
+    learning,
+    reference,
+    training,
+)
 from torchprop._memory import MemoryLimitError
 from torchprop._version import __version__
 from torchprop.circuit.circuit import Circuit
 from torchprop.interop.observables.reading import read_observable
+from torchprop.interop.observables.writing import write_observable
 from torchprop.interop.pennylane.reading import from_pennylane
 from torchprop.interop.qasm.reading import read_circuit
 from torchprop.interop.qiskit.reading import from_qiskit
@@ -26,6 +38,7 @@ __all__ = [
     "ansatz",
     "distributed",
     "expectation",
+    "fermions",
     "from_pennylane",
     "from_qiskit",
     "hamiltonians",
@@ -37,4 +50,5 @@ __all__ = [
     "read_observable",
     "reference",
     "training",
+    "write_observable",
 ]

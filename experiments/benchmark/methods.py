@@ -15,7 +15,7 @@ _DENSE = [(8, 64), (10, 64), (12, 64), (14, 64), (16, 64), (20, 1)]
 _EXACT_WORKLOADS = (
     "paper deep cnot lattice staircase paper-20x3 paper-12x6 paper-16x6 dense-8 dense-12 dense-16 dense-20"
 )
-_ERRORS = {"ground state": (2e-2, 2e-3), "quench": (1e-2, 2e-3)}  # absolute; the ground energy is about -202
+_ERRORS = {"ground state": (1e-1, 2e-2), "quench": (2e-2, 1e-2, 6e-3)}  # absolute; the ground energy is about -202
 
 
 def _measure(settings: Settings, *arguments: Any, library: str = "torchprop") -> list[Row]:
@@ -76,14 +76,9 @@ def _numeric(settings: Settings) -> Iterator[list[str]]:
             library: _measure(settings, "numeric", library, source, 5, library=library)
             for library in ("torchprop", "monoprop")
         }
-        tightest = [[row["value"] for row in ladder if "value" in row][-1] for ladder in ladders.values()]
-        # The quench is judged by the mean of both; for the ground state the peer cannot go as far.
-        truth = tightest[0] if name == "ground state" else sum(tightest) / 2
-        if name == "ground state":
-            yield [
-                f"grow said {grown['energy']:.4f} ± {grown['uncertainty']:.4f}, and monoprop {tightest[1]:.4f}",
-                *[""] * 6,
-            ]
+        truth = grown["energy"] if name == "ground state" else _merged(_measure(settings, "converged", source))["value"]
+        last = [row["value"] for row in ladders["monoprop"] if "value" in row][-1]
+        yield [f"{name}: taken to be {truth:.4f}; monoprop's tightest is {last:.4f}", *[""] * 6]
         for error in _ERRORS[name]:
             for library, ladder in ladders.items():
                 row = _needed(ladder, truth, error)

@@ -102,8 +102,10 @@ def trained(path: str) -> None:
     hamiltonian = tp.hamiltonians.ising(tp.lattices.square(8, 8), 3.0)
     result = tp.training.grow(hamiltonian, max_two_qubit_gates=5000, max_seconds=20)
     report(energy=result.energy, uncertainty=result.uncertainty)
-    problem = Problem(hamiltonian, result.circuit, False)
-    rotations = list(zip(map(spelled, problem.axes), problem.angles_of(result.theta.numpy())[0], strict=True))[::-1]
+    problem, theta = Problem(hamiltonian, result.circuit, False), result.theta.numpy()
+    rotations = list(zip(map(spelled, problem.axes), problem.angles_of(problem.empty(theta), theta)[0], strict=True))[
+        ::-1
+    ]
     terms = [
         (sign * value, *word) for (sign, *word), value in zip(map(spelled, problem.words), problem.values, strict=True)
     ]
@@ -174,6 +176,20 @@ def numeric(library: str, name: str, longest: str) -> None:
             return
 
 
+def converged(name: str) -> None:
+    """The mean over three thresholds that are past the ladder's, since a quench converges in waves."""
+    import torch
+
+    import torchprop as tp
+
+    workload, angles = _problem(name)
+    modules: list[Any] = [
+        tp.expectation(*workload.for_torchprop(), method="numeric", threshold=t) for t in (4e-6, 2.8e-6, 2e-6)
+    ]
+    values = [module._fresh_value(torch.tensor(angles, dtype=torch.float64)) for module in modules]
+    report(value=statistics.mean(values), values=values)
+
+
 def word_size(name: str) -> None:
     """Without a tape."""
     import torch
@@ -182,7 +198,7 @@ def word_size(name: str) -> None:
 
     workload, angles = _problem(name)
     modules: list[Any] = [
-        tp.expectation(*workload.for_torchprop(), method="numeric", threshold=t) for t in (1e-3, 1e-6)
+        tp.expectation(*workload.for_torchprop(), method="numeric", threshold=t) for t in (1e-3, 2e-6)
     ]
     for module in modules:
         peak = PeakMemory()

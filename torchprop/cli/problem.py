@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprop import _checks, ansatz, hamiltonians, lattices, training
+from torchprop import _checks, ansatz, fermions, hamiltonians, lattices, training
 from torchprop._memory import MemoryLimitError, memory_limit
 from torchprop.circuit.circuit import Circuit
+from torchprop.cli import electrons
 from torchprop.cli.run import Run
+from torchprop.fermions import FermionHamiltonian
 from torchprop.interop.observables.reading import read_observable
 from torchprop.interop.qasm.reading import read_circuit
 from torchprop.interop.text import read_cells
@@ -32,6 +35,8 @@ class Problem:
     ideal: Circuit  # what is exported
     circuit: Circuit  # the same with the noise model
     lattice: lattices.Lattice
+    fermions: FermionHamiltonian | None = None  # of which `hamiltonian` is the map to qubits
+    start: Tensor | None = None  # the parameters that the ansatz itself suggests
 
 
 def _settings(group: Any) -> tuple[str, dict[str, Any]]:
@@ -50,9 +55,12 @@ def _read_edges(run: Run, path: Any) -> list[list[int]]:
     return edges
 
 
-def lattice_of(run: Run, default_qubits: int = DEFAULT_QUBITS) -> lattices.Lattice:
+def lattice_of(run: Run, default_qubits: int = DEFAULT_QUBITS, qubits_a_site: int = 1) -> lattices.Lattice:
     name, settings = _settings(run.config.lattice)
     asked = None if run.config.qubits is None else _checks.integer(run.config.qubits, "qubits", 1)
+    if asked and asked % qubits_a_site:
+        raise ValueError(f"qubits={asked}, but each site takes {qubits_a_site}")
+    asked, default_qubits = asked and asked // qubits_a_site, default_qubits // qubits_a_site
     if name == "edges":
         if (settings["path"] is None) == (settings["edges"] is None):
             raise ValueError("lattice=edges needs either lattice.path or lattice.edges")
@@ -66,12 +74,53 @@ def lattice_of(run: Run, default_qubits: int = DEFAULT_QUBITS) -> lattices.Latti
         settings |= {side: settings[side] or other for side in ("rows", "columns")}
     lattice = getattr(lattices, _checks.choice(name, "lattice", ("square", "heavy_hex")))(**settings)
     if asked not in (None, lattice.num_qubits):
-        raise ValueError(f"qubits={asked}, but this {name} lattice has {lattice.num_qubits}")
+        raise ValueError(
+            f"qubits={run.config.qubits}, but this {name} lattice has {qubits_a_site * lattice.num_qubits}"
+        )
     return lattice
+
+
+def fermions_of(run: Run, default_qubits: int = DEFAULT_QUBITS) -> FermionHamiltonian | None:
+    model, settings = _settings(run.config.hamiltonian)
+    if model not in electrons.MODELS:
+        return None
+    if model == "hubbard":
+        return fermions.hubbard(lattice_of(run, default_qubits, 2), **settings)
+    if model == "fcidump":
+        hamiltonian = fermions.read_fcidump(run.path(settings.pop("path")), **settings)
+    else:
+        hamiltonian = electrons.molecule_of(run, settings)
+    if run.config.qubits not in (None, hamiltonian.num_qubits):
+        raise ValueError(
+            f"qubits={run.config.qubits}, but the {hamiltonian.num_orbitals} orbitals take {hamiltonian.num_qubits}"
+        )
+    return hamiltonian
+
+
+def _fermionic(run: Run, hamiltonian: FermionHamiltonian) -> Problem:
+    (family, shape), lattice = _settings(run.config.ansatz), lattices.chain(hamiltonian.num_qubits)
+    mapped, start = hamiltonian.to_qubits(), None
+    if family == "uccsd":
+        circuit, start = fermions.uccsd(hamiltonian, **shape)
+    else:
+        circuit = circuit_of(run, lattice, mapped)
+        if family != "file":
+            warnings.warn(
+                f"ansatz={family} does not keep the number of electrons, so its energy may be an ion's; "
+                "ansatz=uccsd and task=grow do",
+                stacklevel=2,
+            )
+    if circuit.num_qubits != hamiltonian.num_qubits:
+        raise ValueError(f"the circuit has {circuit.num_qubits} qubits, and the Hamiltonian {hamiltonian.num_qubits}")
+    if not run.cutoffs and run.ranks == 1:  # a graph seldom suits such circuits
+        run.method = run.method or "auto"
+    return Problem(mapped, circuit, circuit.with_noise(**run.config.noise), lattice, hamiltonian, start)
 
 
 def build(run: Run, default_qubits: int = DEFAULT_QUBITS) -> Problem:
     config = run.config
+    if (electronic := fermions_of(run, default_qubits)) is not None:
+        return _fermionic(run, electronic)
     (model, couplings), (family, shape) = _settings(config.hamiltonian), _settings(config.ansatz)
     circuit = read_circuit(run.path(shape["path"])) if family == "file" else None
     hamiltonian = read_observable(run.path(couplings["path"]), couplings["qubit_order"]) if model == "file" else None
@@ -100,6 +149,8 @@ def circuit_of(run: Run, lattice: lattices.Lattice, hamiltonian: PauliSum | None
     family, shape = _settings(run.config.ansatz)
     if family == "file":
         return read_circuit(run.path(shape["path"]))
+    if family == "uccsd":
+        raise ValueError(f"ansatz=uccsd needs electrons: choose a hamiltonian among {', '.join(electrons.MODELS)}")
     function = getattr(ansatz, _checks.choice(family, "ansatz", ansatz.__all__))
     if family in ("hamiltonian_variational", "qaoa", "trotter"):
         if hamiltonian is None:
@@ -112,16 +163,21 @@ def circuit_of(run: Run, lattice: lattices.Lattice, hamiltonian: PauliSum | None
     return function(lattice if family == "hardware_efficient" else lattice.num_qubits, **shape)
 
 
-def starting_points(run: Run, circuit: Circuit, hamiltonian: PauliSum | None, restarts: int) -> Tensor:
+def starting_points(
+    run: Run, circuit: Circuit, hamiltonian: PauliSum | None, restarts: int, suggested: Tensor | None = None
+) -> Tensor:
     """[restarts, P], as the key `start` says: "auto", "product", "random" or a file."""
     start, spread = run.config.start, run.config.spread
-    if start == "auto":
+    if start == "auto" and suggested is None:
         start = "product" if hamiltonian is not None and last_rotations(circuit) else "random"
     theta = training.random_start(circuit, restarts, spread=spread, seed=run.seed)
     if start == "product":
         if hamiltonian is None:
             raise ValueError(f"start=product needs a Hamiltonian, and task={run.task.name} has none")
         theta = training.product_start(circuit, hamiltonian, restarts, spread=spread, seed=run.seed)
+    elif start == "auto" and suggested is not None:
+        theta[0] = 0
+        theta += suggested
     elif start != "random":
         if not run.path(start).is_file():
             raise ValueError(f"start must be auto, product, random or a file of parameters; there is no file {start}")

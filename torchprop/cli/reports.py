@@ -12,12 +12,13 @@ from torch import Tensor
 from torchprop._files import write_text
 from torchprop.circuit.circuit import Circuit
 from torchprop.cli.run import Run
+from torchprop.fermions import FermionHamiltonian
 from torchprop.pauli.sums import PauliSum
 from torchprop.reference import Reference, ground_energy
 from torchprop.training import write_parameters
 
 
-def reference_of(run: Run, hamiltonian: PauliSum) -> Reference:
+def reference_of(run: Run, hamiltonian: PauliSum | FermionHamiltonian) -> Reference:
     reference = ground_energy(hamiltonian) if run.config.reference else Reference(None, "none: reference=false")
     if "not converged" in reference.method:  # not every task prints the method
         warnings.warn(f"the reference energy {reference.energy:.6f} is from {reference.method}", stacklevel=2)

@@ -11,9 +11,11 @@ from dataclasses import dataclass
 from torchprop import _checks
 from torchprop._files import cache_folder, write_text
 from torchprop._version import __version__
+from torchprop.fermions.hamiltonian import FermionHamiltonian
 from torchprop.pauli.sums import PauliSum
 from torchprop.reference.dmrg import along_a_line, dmrg_energy, width
 from torchprop.reference.exact import lowest_eigenvalue
+from torchprop.reference.fermions import full_ci
 
 _EXACT_QUBITS = 16
 _DIAGONAL_QUBITS = 24
@@ -39,16 +41,27 @@ class Reference:
 
 
 def ground_energy(
-    hamiltonian: PauliSum, *, method: str = "auto", bond_dimension: int | None = None, cache: bool = True
+    hamiltonian: PauliSum | FermionHamiltonian,
+    *,
+    method: str = "auto",
+    bond_dimension: int | None = None,
+    cache: bool = True,
 ) -> Reference:
     """The lowest eigenvalue, by "exact" diagonalisation or by "dmrg", or by whichever is affordable.
 
     DMRG doubles its bond dimension until the energy settles, up to `bond_dimension` or what is affordable.
     Its results are kept in the folder `TORCHPROP_CACHE`, by default `~/.cache/torchprop`.
+    A `FermionHamiltonian` gets full configuration interaction, for its own numbers of electrons.
     """
     _checks.choice(method, "method", ("auto", "exact", "dmrg"))
     if bond_dimension is not None:
         _checks.integer(bond_dimension, "bond_dimension", 1)
+    if isinstance(hamiltonian, FermionHamiltonian):
+        _checks.choice(method, "for fermions, method", ("auto", "exact"))
+        reference = Reference(*full_ci(hamiltonian))
+        if method == "exact" and reference.energy is None:
+            raise ValueError(reference.method.removeprefix("none: "))
+        return reference
     hamiltonian = PauliSum._from_words(term for term in hamiltonian._terms.items() if term[1])
     size = hamiltonian.num_qubits
     flips = {tuple(qubit for qubit, letter in word if letter != "Z") for word in hamiltonian._terms}

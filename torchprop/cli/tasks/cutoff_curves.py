@@ -18,7 +18,7 @@ def main(run: Run) -> float | None:
     problem = build(run)
     exact = propagate(problem.circuit, problem.hamiltonian, **run.engine_options())
     start = starting_points(run, problem.ideal, problem.hamiltonian, 1)[0]
-    reference = reports.reference_of(run, problem.hamiltonian)
+    reference = reports.reference_of(run, problem.fermions or problem.hamiltonian)
 
     def curves_of(weight: int, frequency: int) -> tuple[list[float], list[float]]:
         cut = propagate(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +12,9 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from torchprop.cli.run import Run
+
+# The energies that are drawn beside those of a molecule's circuits.
+_CLASSICAL = {"hartree_fock_energy": ("Hartree-Fock", ":"), "ccsd_energy": ("CCSD", "--"), "fci_energy": ("FCI", "k+")}
 
 
 def _job(folder: Path) -> tuple[dict[str, str], dict[str, Any], str]:
@@ -26,20 +30,25 @@ def _job(folder: Path) -> tuple[dict[str, str], dict[str, Any], str]:
     return settings, {key: value for key, value in result.items() if isinstance(value, int | float)}, ""
 
 
-def _plot(run: Run, jobs: list[tuple[dict[str, str], float]]) -> None:
+def _plot(run: Run, jobs: list[tuple[dict[str, str], dict[str, Any]]]) -> None:
     varied = [key for key in jobs[0][0] if len({settings.get(key) for settings, _ in jobs}) > 1]
     across = max(varied, key=lambda key: len({settings.get(key) for settings, _ in jobs}), default="job")
     places: list[Any] = [settings.get(across, str(index)) for index, (settings, _) in enumerate(jobs)]
     with suppress(ValueError):  # text stays a category
         places = [float(place) for place in places]
     lines = defaultdict(list)
-    for place, (settings, value) in zip(places, jobs, strict=True):
-        lines[", ".join(f"{key}={settings.get(key)}" for key in varied if key != across)].append((place, value))
+    for place, (settings, result) in zip(places, jobs, strict=True):
+        lines[", ".join(f"{key}={settings.get(key)}" for key in varied if key != across)].append((place, result))
     with run.figure("sweep.png") as axes:
         for label, points in lines.items():
-            axes.plot(*zip(*sorted(points), strict=True), "o-", label=label)
+            points.sort(key=lambda point: point[0])
+            beside = _CLASSICAL if run.task.value in ("objective", "energy") else {}
+            beside = {key: style for key, style in beside.items() if any(key in result for _, result in points)}
+            for key, (name, style) in {run.task.value: ("the circuit" if beside else "", "o-"), **beside}.items():
+                values = [result.get(key, math.nan) for _, result in points]
+                axes.plot([place for place, _ in points], values, style, label=", ".join(filter(None, (label, name))))
         axes.set(xlabel=across, ylabel=run.task.value)
-        if 1 < len(lines) <= 10:
+        if 1 < len(axes.lines) <= 12:
             axes.legend(fontsize="small")
 
 
@@ -65,9 +74,11 @@ def main(run: Run) -> float | None:
     for name, error in failed.items():
         overrides = " ".join(f"{key}={value}" for key, value in jobs.get(name, [{}])[0].items())
         run.say(f"job {name} failed ({overrides}): {error}")
-    finished = [(settings, result[run.task.value]) for settings, result, _ in jobs.values() if run.task.value in result]
+    finished = [(settings, result) for settings, result, _ in jobs.values() if run.task.value in result]
     if finished:
         _plot(run, finished)
     else:
         run.say(f"no plot, since no job has the number {run.task.value!r}; choose task.value among {numbers}")
-    return run.finish(min((value for _, value in finished), default=None), jobs=len(jobs), failed=failed)
+    return run.finish(
+        min((result[run.task.value] for _, result in finished), default=None), jobs=len(jobs), failed=failed
+    )

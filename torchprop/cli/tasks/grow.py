@@ -7,27 +7,46 @@ from typing import Any
 
 from torchprop import _checks
 from torchprop._files import write_text
-from torchprop.cli import reports
-from torchprop.cli.problem import build, starting_points
+from torchprop.cli import electrons, reports
+from torchprop.cli.problem import build, fermions_of, starting_points
 from torchprop.cli.run import Run
+from torchprop.fermions import FermionHamiltonian
+from torchprop.interop.observables.writing import write_observable
+from torchprop.pauli.sums import PauliSum
 from torchprop.reference import Reference
 from torchprop.training import Grown, grow
 
 _SECONDS_BETWEEN_LINES = 5
 
 
-def _grown(run: Run) -> tuple[Any, Grown]:
+def _arguments(run: Run) -> tuple[PauliSum | FermionHamiltonian, dict[str, Any]]:
     task, config = run.task, run.config
     if run.cutoffs or config.threshold is not None or config.noise.one_qubit or config.noise.two_qubit:
         raise ValueError("task=grow chooses its own thresholds and trains without noise; leave those keys unset")
     if not isinstance(task.native, bool):
         raise TypeError(f"task.native must be true or false, got {task.native!r}")
-    problem, options = build(run), {}
-    if task.from_ansatz or config.ansatz.name == "file":
-        theta = starting_points(run, problem.ideal, problem.hamiltonian, 1)[0]
-        options = {"circuit": problem.ideal, "theta": theta}
+    goes_on = task.from_ansatz or config.ansatz.name == "file"
+    if config.hamiltonian.name in electrons.MODELS and (task.native or goes_on):
+        raise ValueError(
+            "growth for fermions joins any qubits and has its own start; leave task.native and the ansatz unset"
+        )
+    if (fermions := fermions_of(run)) is not None:
+        up, down = fermions.electrons
+        run.say(f"{fermions.num_qubits} qubits, {up} + {down} electrons, for up to {task.max_seconds} s")
+        return fermions, {}
+    problem = build(run)
+    options = {"edges": problem.lattice if task.native else None, "num_qubits": problem.lattice.num_qubits}
     run.say(f"{problem.lattice.num_qubits} qubits, {len(problem.hamiltonian)} words, for up to {task.max_seconds} s")
-    said = -float("inf")
+    if goes_on:
+        return problem.hamiltonian, options | {
+            "circuit": problem.ideal,
+            "theta": starting_points(run, problem.ideal, problem.hamiltonian, 1)[0],
+        }
+    return problem.hamiltonian, options
+
+
+def _grown(run: Run, hamiltonian: PauliSum | FermionHamiltonian, options: dict[str, Any]) -> Grown:
+    task, config, said = run.task, run.config, -float("inf")
 
     def tell(gates: int, energy: float) -> None:
         nonlocal said
@@ -36,10 +55,8 @@ def _grown(run: Run) -> tuple[Any, Grown]:
             run.say(f"{gates:7,} two-qubit gates: about {energy:.6f}")
 
     with run.timed("growth"):
-        return problem, grow(
-            problem.hamiltonian,
-            edges=problem.lattice if task.native else None,
-            num_qubits=problem.lattice.num_qubits,
+        return grow(
+            hamiltonian,
             max_seconds=task.max_seconds,
             max_two_qubit_gates=task.max_two_qubit_gates,
             method=_checks.choice(run.method or "auto", "for task=grow, method", ("auto", "state", "numeric")),
@@ -48,7 +65,7 @@ def _grown(run: Run) -> tuple[Any, Grown]:
             checkpoint=run.checkpoints() / "growth.json",
             callback=tell,
             progress=config.progress or False,  # the lines above take the place of a bar
-            **options,  # type: ignore[arg-type]
+            **options,
         )
 
 
@@ -81,16 +98,30 @@ def _write_stages(run: Run, result: Grown, reference: Reference) -> None:
         axes.grid(alpha=0.3)
 
 
+def _of_fermions(run: Run, hamiltonian: FermionHamiltonian, result: Grown, reference: Reference) -> dict[str, Any]:
+    assert result.density_matrix is not None
+    write_observable(run.folder / "hamiltonian.txt", hamiltonian.to_qubits())
+    up, down = result.density_matrix
+    rows = ((p, q, up[p, q], down[p, q], up[p, q] + down[p, q]) for p in range(len(up)) for q in range(len(up)))
+    run.table("density_matrix.csv", ["p", "q", "spin_up", "spin_down", "total"], rows)
+    report = electrons.compare(run, hamiltonian, result.energy, reference)
+    run.say(f"{'<S^2>':17} {abs(result.spin_squared or 0):.4f}")
+    return report | {"spin_squared": result.spin_squared}
+
+
 def main(run: Run) -> float | None:
-    problem, result = _grown(run)
+    hamiltonian, options = _arguments(run)
+    result = _grown(run, hamiltonian, options)
     reports.write_trained(run, result.circuit, result.theta)
     write_text(run.folder / "circuit-free.qasm", result.circuit.to_qasm(version=3))
     with run.timed("reference"):
-        reference = reports.reference_of(run, problem.hamiltonian)
+        reference = reports.reference_of(run, hamiltonian)
     _write_stages(run, result, reference)
     error, is_exact = reports.relative_error(result.energy, reference.energy), result.uncertainty == 0
     run.say(f"{'energy':17} {result.energy:.6f} " + ("(exact)" if is_exact else f"± {result.uncertainty:.2g}"))
-    reports.say_reference(run, reference, error)
+    report = _of_fermions(run, hamiltonian, result, reference) if isinstance(hamiltonian, FermionHamiltonian) else {}
+    if not report:
+        reports.say_reference(run, reference, error)
     run.say(f"{'two-qubit gates':17} {result.two_qubit_gates:,}, at a depth of {result.two_qubit_depth:,}")
     return run.finish(
         result.energy,
@@ -104,4 +135,5 @@ def main(run: Run) -> float | None:
         relative_error=error,
         qubits=result.circuit.num_qubits,
         num_parameters=len(result.theta),
+        **report,
     )

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchprop import _text
-from torchprop.cli import reports, trust
+from torchprop.cli import electrons, reports, trust
 from torchprop.cli.problem import Problem, build, module_of, starting_points
 from torchprop.cli.run import Run
 from torchprop.distributed import ShardedSurrogate
@@ -24,14 +24,17 @@ def _train(run: Run, problem: Problem) -> tuple[Any, Result]:
     """The last surrogate, and the result."""
     truncation = run.config.truncation
     moving = bool({"min_coefficient", "max_nodes"} & set(run.cutoffs))
-    options, restarts = run.options(), run.restarts(1 if moving or run.config.threshold else 4)
+    options, restarts = (
+        run.options(),
+        run.restarts(1 if moving or run.config.threshold or problem.start is not None else 4),
+    )
     if moving and restarts > 1:
         raise ValueError(
             "min_coefficient and max_nodes follow one set of parameters; use restarts=1 and sweep over seed"
         )
     if not problem.circuit.parameter_names:
         raise ValueError("the circuit has no parameters to train; task=evaluate gives its expectation value")
-    starts = starting_points(run, problem.ideal, problem.hamiltonian, restarts)
+    starts = starting_points(run, problem.ideal, problem.hamiltonian, restarts, problem.start)
     surrogate: Any = None
 
     def refresh(theta: Tensor) -> Any:
@@ -91,7 +94,7 @@ def main(run: Run) -> float | None:
     if whole is not None and whole.method == "graph":
         whole.save(run.folder / "surrogate.safetensors")
     with run.timed("reference"):
-        reference = reports.reference_of(run, problem.hamiltonian)
+        reference = reports.reference_of(run, problem.fermions or problem.hamiltonian)
     report: dict[str, Any] = {"energy": lowest}
     if not surrogate.is_exact:
         with run.timed("check"):
@@ -107,6 +110,8 @@ def main(run: Run) -> float | None:
             run.say(f"{name.replace('_', ' '):17} {value}")
     reports.say_reference(run, reference, error)
     best = report.get("estimated_energy", lowest) if report["energy"] is None else report["energy"]
+    if problem.fermions:
+        report |= electrons.compare(run, problem.fermions, best, reference)
     if (reports.relative_error(best, reference.energy) or 0) > _FAR:
         run.say(
             "that is more than 1% off: this ansatz may not suit the Hamiltonian, and task=grow builds one that does"

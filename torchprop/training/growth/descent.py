@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
@@ -44,16 +45,26 @@ class QuasiNewton:
     """BFGS that can be paused. SciPy's cannot, and its update takes cubic time.
 
     Sequential circuits are so badly conditioned that the whole inverse Hessian pays for itself.
-    Past `_DENSE` angles, the last `_MEMORY` pairs of a move and its change of gradient stand in for it.
+    Past `dense` angles, the last `_MEMORY` pairs of a move and its change of gradient stand in for it.
     """
 
-    _DENSE, _MEMORY = 2500, 60
+    _MEMORY = 60
 
-    def __init__(self, objective: Objective, angles: np.ndarray, stiffness: float) -> None:
-        self._objective, self.angles, self._scale = objective, angles, 1 / stiffness
+    def __init__(self, objective: Objective, angles: np.ndarray, stiffness: Any, dense: int = 2500) -> None:
+        self._objective, self.angles, self._scale = objective, angles, np.broadcast_to(1 / stiffness, len(angles))
         self.energy, self._gradient = objective(angles)
-        self._inverse = np.eye(len(angles), order="F") / stiffness if len(angles) <= self._DENSE else None
+        self._inverse = np.diag(self._scale).T if len(angles) <= dense else None
         self._pairs: list[tuple[np.ndarray, np.ndarray, float]] = []
+
+    def learn_from(self, other: QuasiNewton, theirs: np.ndarray, ours: np.ndarray) -> None:
+        """Take over the curvature among the angles that both have, at these rising places."""
+        if self._inverse is not None and other._inverse is not None:
+            for source, target in zip(theirs.tolist(), ours.tolist(), strict=True):
+                self._inverse[ours, target] = other._inverse[theirs, source]
+
+    def release(self) -> None:
+        """Let go of the objective and what it holds. Only `learn_from` can use this optimiser afterwards."""
+        del self._objective
 
     def _direction(self) -> np.ndarray:
         if self._inverse is not None:
@@ -72,7 +83,7 @@ class QuasiNewton:
             return
         if self._inverse is None:
             self._pairs = [*self._pairs[-self._MEMORY :], (move, change, curvature)]
-            self._scale = curvature / (change @ change)
+            self._scale = self._scale * (curvature / (change @ (self._scale * change)))
         else:
             image = blas.dsymv(1 / curvature, self._inverse, change)
             other = (1 + change @ image) / (2 * curvature) * move - image

@@ -66,16 +66,19 @@ class Draft:
     ) -> Draft:
         """By default they act first."""
         place = len(self.axes) if place is None else place
-        return Draft(
-            (*self.axes[:place], *axes, *self.axes[place:]),
-            np.insert(self.angles, self.first + place, angles),
-            np.insert(self.stiffness, self.first + place, stiffness),
+        return replace(
+            self,
+            axes=(*self.axes[:place], *axes, *self.axes[place:]),
+            angles=np.insert(self.angles, self.first + place, angles),
+            stiffness=np.insert(self.stiffness, self.first + place, stiffness),
         )
 
     def without(self, indices: Sequence[int]) -> Draft:
         gone, places = set(indices), self.first + np.array(indices, int)
         axes = tuple(axis for index, axis in enumerate(self.axes) if index not in gone)
-        return Draft(axes, np.delete(self.angles, places), np.delete(self.stiffness, places))
+        return replace(
+            self, axes=axes, angles=np.delete(self.angles, places), stiffness=np.delete(self.stiffness, places)
+        )
 
     def at(self, angles: np.ndarray) -> Draft:
         return replace(self, angles=angles)

@@ -7,18 +7,17 @@ import math
 import numpy as np
 
 from torchprop.methods.numeric.propagation import Propagation
-from torchprop.methods.numeric.steps import Rule, of_rotations, pack, unpack
+from torchprop.methods.numeric.steps import Rule, Steps, of_rotations, pack, unpack
 from torchprop.methods.state import fused
 from torchprop.methods.state.cones import Cone, Term, real_rotation, real_word
 from torchprop.methods.state.stages import Program, compile_cones
-from torchprop.pauli.words import set_bits, sign_of
+from torchprop.pauli.words import Packed, set_bits, sign_of
 from torchprop.training.growth import patterns
 from torchprop.training.growth.descent import Objective
 from torchprop.training.growth.draft import Draft
 from torchprop.training.growth.patterns import Patterns
-from torchprop.training.growth.problem import Problem
+from torchprop.training.growth.problem import Problem, Setting
 
-_DECAY = 0.8  # 0.65 gives a value more cheaply, but leaves training too much error to find in an antiferromagnet
 _PATIENCE = 0.1  # at which the cosines and the sines that are left out about cancel
 
 
@@ -31,23 +30,27 @@ def _factors(angles: np.ndarray, signs: np.ndarray) -> np.ndarray:
 class Truncated:
     """Energies leave out the Hamiltonian's constant."""
 
-    def __init__(self, problem: Problem, max_memory: int) -> None:
+    def __init__(self, problem: Setting, max_memory: int) -> None:
         self.problem, self.max_memory = problem, max_memory
-        self.words = pack(((*word, 0) for word in problem.words), problem.num_qubits)
+        self.words, self.values = problem.terms()
         self.deadline, self.words_held = math.inf, 0
         self.diagonal = self.words[:0], np.zeros(0)  # the diagonal words of the last survey, and their values
 
-    def _signs(self, draft: Draft) -> np.ndarray:
-        return np.array([sign_of(axis) for axis in self.problem.all_axes(draft)])
+    def _rotations(self, draft: Draft) -> tuple[list[Packed], np.ndarray | None, np.ndarray]:
+        axes, sizes = self.problem.rotations(draft)
+        return axes, sizes, np.array([sign_of(axis) for axis in axes])
+
+    def factors(self, draft: Draft) -> np.ndarray:
+        return _factors(self.problem.angles_of(draft, draft.angles)[0], self._rotations(draft)[2])
+
+    def steps(self, draft: Draft, for_value: bool) -> Steps:
+        axes, sizes, _ = self._rotations(draft)
+        return of_rotations(pack(axes, self.problem.num_qubits), for_value, sizes)
 
     def propagated(self, draft: Draft, threshold: float, for_value: bool, radius: float | None = None) -> Propagation:
         """With a `radius`, it writes a tape."""
-        axes = pack(self.problem.all_axes(draft), self.problem.num_qubits)
-        factors, rule = (
-            _factors(self.problem.angles_of(draft.angles)[0], self._signs(draft)),
-            Rule(threshold, radius or 0.0, _DECAY, _PATIENCE),
-        )
-        arguments = of_rotations(axes, for_value), factors, self.words, self.problem.values, rule, self.max_memory
+        rule = Rule(threshold, radius or 0.0, self.problem.decay, _PATIENCE)
+        arguments = self.steps(draft, for_value), self.factors(draft), self.words, self.values, rule, self.max_memory
         return Propagation(*arguments, taped=radius is not None, deadline=self.deadline)
 
     def survey(self, draft: Draft, threshold: float, count: int) -> tuple[float, Patterns]:
@@ -63,13 +66,13 @@ class Truncated:
     def objective(self, draft: Draft, threshold: float, radius: float) -> Objective:
         """From a tape, which is good near the draft's angles."""
         tape = self.propagated(draft, threshold, True, radius).tape()
-        cells, signs = np.empty((tape.num_slots, 2)), self._signs(draft)
+        cells, signs = np.empty((tape.num_slots, 2)), self._rotations(draft)[2]
 
         def energy(angles: np.ndarray) -> tuple[float, np.ndarray]:
-            spread, back = self.problem.angles_of(angles)
+            spread, back = self.problem.angles_of(draft, angles)
             factors = _factors(spread, signs)
             by_factor = np.zeros_like(factors)
-            value = tape.replay(factors, self.problem.values, cells, by_factor)
+            value = tape.replay(factors, self.values, cells, by_factor)
             return value, back(signs * (by_factor[1::2, 1] * factors[1::2, 0] - by_factor[1::2, 0] * factors[1::2, 1]))
 
         return energy
@@ -88,12 +91,12 @@ class Exact:
         return (len(self.problem.axes) + len(draft.axes) + len(self._words)) * 2.0 ** min(self.problem.rank, 1000)
 
     def _program(self, draft: Draft) -> Program:
-        axes = self.problem.all_axes(draft)
+        axes = self.problem.rotations(draft)[0]
         rotations = [self._in_basis(real_rotation(axis, int(sign_of(axis)), k)) for k, axis in enumerate(axes)]
         return compile_cones([Cone(rotations[::-1], self._words, self.problem.rank, 0.0)])
 
     def energy(self, draft: Draft) -> float:
-        angles = self.problem.angles_of(draft.angles)[0]
+        angles = self.problem.angles_of(draft, draft.angles)[0]
         words = fused.words_and_gradients(self._program(draft), angles[None], None, len(self._words))[0]
         return float(words[0] @ self.problem.values)
 
@@ -101,7 +104,7 @@ class Exact:
         program, values = self._program(draft), self.problem.values
 
         def energy(angles: np.ndarray) -> tuple[float, np.ndarray]:
-            spread, back = self.problem.angles_of(angles)
+            spread, back = self.problem.angles_of(draft, angles)
             words, gradients = fused.words_and_gradients(program, spread[None], values[None], len(values))
             return float(words[0] @ values), back(gradients[0])
 
@@ -111,7 +114,7 @@ class Exact:
         """The steepest patterns with exact slopes. A rough propagation lends its words and its gaps."""
         program, problem = self._program(draft), self.problem
         program.stages["rank"] = problem.rank  # the adjoint is wanted whole: at the end it is U† H U |0>
-        column, angles = np.empty(1 << problem.rank), problem.angles_of(draft.angles)[0]
+        column, angles = np.empty(1 << problem.rank), problem.angles_of(draft, draft.angles)[0]
         fused.words_and_gradients(program, angles[None], problem.values[None], len(self._words), column)
         vectors = {bit.bit_length() - 1: vector for vector, bit in problem.basis.by_pivot.values()}
         known = {(x, (x & z).bit_count() & 1): z for x, z in unpack(rough.words)}

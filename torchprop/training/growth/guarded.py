@@ -23,7 +23,8 @@ from torchprop.training.growth.descent import descend
 from torchprop.training.growth.draft import Draft
 from torchprop.training.growth.energies import Exact, Truncated
 from torchprop.training.growth.patterns import Patterns
-from torchprop.training.growth.search import Judged, Search
+from torchprop.training.growth.problem import Problem
+from torchprop.training.growth.search import Judged, P, Search
 
 REACH = 0.3  # how far an angle may move on one tape
 _TAPE_STEPS, _EXACT_STEPS = 20, 40  # of L-BFGS, in a round
@@ -34,15 +35,17 @@ _VALUE_SHARE = 0.4  # of that, for a value alone
 _NODES_A_SECOND = 2e5  # that a graph may have, for each second that is left
 
 
-class Guarded(Search):
+class Guarded(Search[P]):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.truncated = Truncated(self.problem, self.limits.memory)
-        fits = self.limits.method != "numeric" and 24 << self.problem.rank <= self.limits.memory
-        if self.limits.method == "state" and not fits:
-            raise MemoryLimitError(f"a state vector of 2^{self.problem.rank} amplitudes does not fit in max_memory")
-        self.exact = Exact(self.problem) if fits else None
-        self.progress.exact = fits and (self.progress.exact or self.limits.method == "state")
+        self.exact: Exact | None = None
+        if isinstance(self.problem, Problem) and self.limits.method != "numeric":
+            if 24 << self.problem.rank <= self.limits.memory:
+                self.exact = Exact(self.problem)
+            elif self.limits.method == "state":
+                raise MemoryLimitError(f"a state vector of 2^{self.problem.rank} amplitudes does not fit in max_memory")
+        self.progress.exact = self.exact is not None and (self.progress.exact or self.limits.method == "state")
 
     def exact_seconds(self, draft: Draft) -> float:
         """About the time of a value with its gradient from the state vector."""
@@ -71,13 +74,21 @@ class Guarded(Search):
             return Judged(draft, [self.exact.energy(draft)], 0.0, seconds), patterns
         return Judged(draft, [*series, energy], threshold, seconds), patterns
 
-    def trained(self, draft: Draft, radius: float) -> tuple[Draft, float, float]:
-        """With the energies that training saw first and last."""
+    def trained(self, draft: Draft, radius: float, swelling: float = math.inf) -> tuple[Draft, float, float]:
+        """With the energies that training saw first and last.
+
+        The spring stiffens until the sum of the squared angles grows by no more than the factor `swelling`.
+        """
         self.truncated.deadline = self.deadline
         if self.progress.exact and self.exact:
             return descend(self.exact.objective(draft), draft, math.pi, _EXACT_STEPS, 0.0, self.deadline)
         objective = self.truncated.objective(draft, self.progress.threshold, radius)
-        return descend(objective, draft, REACH, _TAPE_STEPS, self.progress.damping, self.deadline)
+        most = swelling * (np.square(draft.angles[draft.first :]).sum() + 0.1)
+        while True:
+            result = descend(objective, draft, REACH, _TAPE_STEPS, self.progress.damping, self.deadline)
+            if np.square(result[0].angles[draft.first :]).sum() <= most or self.progress.damping >= 1:
+                return result
+            self.progress.damping = min(3 * self.progress.damping, 1.0)
 
     def end_round(self, draft: Draft, began: float) -> None:
         self.progress.seconds = time.monotonic() - began
@@ -111,12 +122,16 @@ class Guarded(Search):
     def _from_a_graph(self, draft: Draft, seconds: float) -> float | None:
         """Only gates on edges are shallow enough for it."""
         nodes = seconds * _NODES_A_SECOND
-        if self.limits.method == "auto" and self.limits.edges is not None and nodes > 2e5:
+        is_allowed = self.limits.method == "auto" and self.limits.edges is not None and nodes > 2e5
+        if is_allowed and isinstance(self.problem, Problem):
             circuit, theta = draft.finished(self.problem.start, self.problem.start_first)
-            if Survey(circuit, self.hamiltonian, self.limits.memory).scheduled_nodes < nodes:
+            if Survey(circuit, self.problem.hamiltonian, self.limits.memory).scheduled_nodes < nodes:
                 with suppress(MemoryLimitError), torch.no_grad():
                     graph = propagate(
-                        circuit, self.hamiltonian, max_memory=min(self.limits.memory, 300 * nodes), progress=False
+                        circuit,
+                        self.problem.hamiltonian,
+                        max_memory=min(self.limits.memory, 300 * nodes),
+                        progress=False,
                     )
                     return graph(theta=torch.from_numpy(theta)).item() - self.problem.constant
         return None

@@ -10,23 +10,22 @@ import networkx
 import numpy as np
 
 from torchprop.lattices import Edge
-from torchprop.pauli.sums import PauliSum
 from torchprop.training.growth.blocks import NOISE, axis_of, block_on
 from torchprop.training.growth.draft import Axis, Draft, cost_of
 from torchprop.training.growth.guarded import Guarded
 from torchprop.training.growth.problem import Problem
-from torchprop.training.growth.search import NEGLIGIBLE, Judged
+from torchprop.training.growth.search import Judged
 
 _RADIUS = 0.05  # a new layer's angles are near 0, and its tape must look beyond them
 _ROUNDS_OF_A_LAYER = 14
 
 
-class Layers(Guarded):
+class Layers(Guarded[Problem]):
     name, growth_cost, patience = "layers", 1.3, 3 * _ROUNDS_OF_A_LAYER
 
-    def __init__(self, hamiltonian: PauliSum, problem: Problem, *args: Any) -> None:
+    def __init__(self, problem: Problem, *args: Any) -> None:
         self._layer = layer_on(problem, args[0].edges)  # first, since it may widen the problem
-        super().__init__(hamiltonian, problem, *args)
+        super().__init__(problem, *args)
         self._working: Judged | None = None  # a draft that is not yet the best, or has too many gates
 
     def _proposal(self, draft: Draft) -> Draft:
@@ -63,12 +62,14 @@ class Layers(Guarded):
         progress.layer_gain += max(step, 0)
         progress.age = 0 if grew else progress.age + 1
         at_rest = (progress.damping < 0.02 or progress.exact) and -1e-12 <= step <= 0.03 * progress.layer_gain
+        # Where the tape's errors hold a trained layer back, the next layer gains more than a tighter threshold.
+        at_rest |= progress.age >= _ROUNDS_OF_A_LAYER // 2 and step <= 0.005 * progress.layer_gain
         progress.settled = (at_rest and not grew) or progress.age >= _ROUNDS_OF_A_LAYER
 
     def _adapt(self, promised: float, gained: float, size: float) -> None:
         """The judge has seen both ends of the move, so the tape's constant error cancels."""
         progress = self.progress
-        if gained < 0.5 * promised - 0.1 * NEGLIGIBLE * size:
+        if gained < 0.5 * promised - 0.1 * self.negligible * size:
             if progress.damping >= 0.01:  # layers gain most along soft directions, and must not be held back for long
                 progress.threshold /= 1.5
             progress.damping = min(progress.damping * 3, 1.0)

@@ -3,31 +3,71 @@
 from __future__ import annotations
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import Operation, preparation
+from torchprop.circuit.records import to_record
 from torchprop.interop.elementary import elementary, two_qubit_size
 from torchprop.lowering.basis import Basis
 from torchprop.lowering.steps import lower
 from torchprop.methods.arguments import ArgumentMap
+from torchprop.methods.numeric.steps import pack
 from torchprop.methods.state.cones import real_rotation, real_word
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import Packed, multiply, set_bits, sign_of
 from torchprop.training.growth.draft import Axis, Draft
 
 
-class Problem:
+class Setting(ABC):
+    """What a search and a numeric propagation must know of a Hamiltonian and a start."""
+
+    num_qubits: int
+    start: Circuit
+    start_first: bool  # whether it acts before the draft
+    start_gates: int  # of two qubits
+    constant: float  # which the energies of a search leave out
+    scale: float  # about the energy that flipping a qubit costs
+    axes: tuple[Axis, ...] = ()  # the start's own rotations
+    decay: ClassVar[float]  # see `numeric.steps.Rule`
+
+    @abstractmethod
+    def terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The packed words in the frame of the state, and their coefficients."""
+
+    @abstractmethod
+    def rotations(self, draft: Draft) -> tuple[list[Packed], np.ndarray | None]:
+        """The axes as they are propagated, with their signs, and the sizes of their bundles if they have any."""
+
+    @abstractmethod
+    def angles_of(self, draft: Draft, angles: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """From a draft's angles, one for each of those axes; and the way back for a gradient."""
+
+    @abstractmethod
+    def empty(self, theta: np.ndarray) -> Draft:
+        """The start alone, at its parameters."""
+
+    def to_save(self) -> dict[str, Any]:
+        """What a checkpoint holds to make this again."""
+        return {"start": to_record(self.start)}
+
+
+class Problem(Setting):
     """Cliffords of the start are absorbed into the words. Its other rotations stay, before those of a draft.
 
     A draft acts on all zeros, and the start after it. But gates on a device's edges must act on
     its own qubits, so with `native` a start of Cliffords alone goes first.
     """
 
+    decay = 0.8  # 0.65 gives a value more cheaply, but leaves training too much error to find in an antiferromagnet
+
     def __init__(self, hamiltonian: PauliSum, start: Circuit, native: bool) -> None:
+        self.hamiltonian = hamiltonian
         self.num_qubits = size = start.num_qubits
         self.start = Circuit(size)._with_operations(elementary(preparation(start.initial_state) + start._operations))
         self.start._parameters = dict(start._parameters)
@@ -44,7 +84,7 @@ class Problem:
         self.values = np.array(
             [value * sign_of(word) for value, word in zip(terms.values(), lowered.words, strict=True)]
         )
-        self.axes: tuple[Axis, ...] = tuple(step.flip[:2] for step in lowered.steps)
+        self.axes = tuple(step.flip[:2] for step in lowered.steps)
 
         rows = np.array([step.row + 1 for step in lowered.steps], int)
         free, (keep, flip) = np.array([step.counted for step in lowered.steps], bool), lowered.row_scales[rows].T
@@ -58,7 +98,7 @@ class Problem:
             self.basis.x_part(term.x, extend=True)
         # Where flips of the Hamiltonian itself come with Z on other qubits, rotations may need that too.
         self.has_strings = any(x and z & ~x for x, z in self.words)
-        # About the energy that flipping a qubit costs: the root mean square of the field on it, doubled.
+        # The root mean square of the field on a qubit, doubled.
         weights = np.array([(x | z).bit_count() for x, z in self.words])
         self.scale = float(2 * np.sqrt(np.square(self.values) @ weights / size)) or 1.0
 
@@ -78,15 +118,16 @@ class Problem:
         """Whether a rotation keeps the symmetries that the Hamiltonian and the start share. `widen` gives them up."""
         return self.basis.x_part(real_rotation(self._lowered(axis), 1, 0).x, extend=widen) is not None
 
-    def all_axes(self, draft: Draft) -> list[Packed]:
-        """The start's and then the draft's, with their signs, in the frame of the state."""
-        return [*((*axis, 0) for axis in self.axes), *map(self._lowered, draft.axes)]
+    def terms(self) -> tuple[np.ndarray, np.ndarray]:
+        return pack(((*word, 0) for word in self.words), self.num_qubits), self.values
+
+    def rotations(self, draft: Draft) -> tuple[list[Packed], None]:
+        return [*((*axis, 0) for axis in self.axes), *map(self._lowered, draft.axes)], None
 
     def empty(self, theta: np.ndarray) -> Draft:
         return Draft((), theta, np.full(len(theta), self.scale))
 
-    def angles_of(self, angles: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """From a draft's angles, one for each of our axes and then its own; and the way back for a gradient."""
+    def angles_of(self, draft: Draft, angles: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         count = len(self.start._parameters)
         theta = torch.from_numpy(angles[:count].copy()).requires_grad_()
         with torch.enable_grad():

@@ -5,15 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchprop.circuit.circuit import Circuit
-from torchprop.interop.elementary import two_qubit_size
+from torchprop.interop.elementary import two_qubit_size, with_excitations_spelled
 from torchprop.training.growth.draft import Draft
 
 
-@dataclass
+@dataclass(eq=False)
 class Grown:
     """A trained circuit and its energy.
 
@@ -23,6 +24,8 @@ class Grown:
             than training saw. It is 0 where an exact method gave the energy.
         stages: The smaller circuits on the way and, last, this one: each has more two-qubit gates
             and a lower energy than the one before.
+        density_matrix: For fermions, <a†(p) a(q)> of shape [spins, orbitals, orbitals], in your orbitals.
+        spin_squared: For fermions, <S²>. Both are exact where the energy is, and the smaller stages have neither.
     """
 
     energy: float
@@ -30,6 +33,8 @@ class Grown:
     _draft: Draft = field(repr=False)
     _start: tuple[Circuit, bool] = field(repr=False)  # and whether it acts first
     stages: list[Grown] = field(default_factory=list, repr=False)
+    density_matrix: np.ndarray | None = field(default=None, repr=False)
+    spin_squared: float | None = field(default=None, repr=False)
 
     @cached_property
     def _finished(self) -> tuple[Circuit, Tensor]:
@@ -38,17 +43,23 @@ class Grown:
 
     @property
     def circuit(self) -> Circuit:
-        """An ordinary circuit of one-qubit gates and CX, with a parameter for each rotation."""
+        """An ordinary circuit with free parameters: of one-qubit gates and CX, or for fermions of excitations."""
         return self._finished[0]
 
     @property
     def theta(self) -> Tensor:
         return self._finished[1]
 
+    @cached_property
+    def _size(self) -> tuple[int, int]:
+        # Without parameters, which would make an expression for each part of an excitation.
+        return two_qubit_size(with_excitations_spelled(op._replace(angles=(0.0,)) for op in self.circuit._operations))
+
     @property
     def two_qubit_gates(self) -> int:
-        return two_qubit_size(self.circuit._operations)[0]
+        """Of the exported circuit."""
+        return self._size[0]
 
     @property
     def two_qubit_depth(self) -> int:
-        return two_qubit_size(self.circuit._operations)[1]
+        return self._size[1]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,23 +14,34 @@ from torchprop.pauli.words import set_bits
 from torchprop.training.growth.draft import Draft, cost_of
 from torchprop.training.growth.guarded import REACH, Guarded
 from torchprop.training.growth.patterns import Patterns
-from torchprop.training.growth.problem import Problem
+from torchprop.training.growth.problem import Problem, Setting
+from torchprop.training.growth.search import P
 
 _GROWTH = 1 / 3  # new rotations in a round, as a share of those there are
 _CROWD = 0.15  # the chance to be flipped that one round may give a qubit; the gains of neighbours do not add
 _WEAK = 0.1  # a rotation goes when it is worth less than this share of what a new one would gain
+# Gates that nearly undo each other can drift to large angles, which gain little and make the words explode.
+_SWELLING = 1.15
 _CANDIDATES = 6  # patterns that are looked at for each rotation that is added
 # The threshold, over the least gain that is taken. A gain is the sum of many words, so it can be
 # loose. But while words are few it is tight, because the first rotations shape all that follows.
 _COARSE, _FINE, _FEW_WORDS = 4, 0.02, 100_000
 
 
-class Rotations(Guarded):
-    name, growth_cost, patience = "rotations", 2.0, 6
+class NextToTheState(Guarded[P]):
+    """New gates act first, where one propagation gives the gain of every candidate."""
+
+    growth_cost, patience = 2.0, 6
+    fine: ClassVar[float] = _FINE
+    coarse: ClassVar[float] = _COARSE
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self._patterns: Patterns | None = None  # of the best draft
+
+    def with_best_gates(self, draft: Draft, patterns: Patterns) -> tuple[Draft, float]:
+        """Also returns the least gain among the new ones."""
+        raise NotImplementedError
 
     def _count(self, draft: Draft) -> int:
         return _CANDIDATES * batch_size(self.problem, draft) + 50
@@ -37,8 +49,8 @@ class Rotations(Guarded):
     def _proposal(self, draft: Draft) -> Draft:
         patterns = self._patterns or self.judge(draft, [], self._count(draft))[1]
         assert patterns is not None
-        draft, least = with_best_rotations(self.problem, draft, patterns, self.room)
-        wanted = least * (_FINE if self.truncated.words_held < _FEW_WORDS else _COARSE)
+        draft, least = self.with_best_gates(draft, patterns)
+        wanted = least * (self.fine if self.truncated.words_held < _FEW_WORDS else self.coarse)
         self.progress.threshold = max(min(self.progress.threshold, wanted), self.progress.threshold / 3)
         return draft
 
@@ -52,7 +64,9 @@ class Rotations(Guarded):
         if not len(draft.angles):
             progress.idle += 1
             return
-        trained, first, last = self.trained(draft, 0.0)
+        trained, first, last = self.trained(
+            draft, 0.0, _SWELLING if self.truncated.words_held > _FEW_WORDS / 10 else math.inf
+        )
         on_tape = not progress.exact
         fresh = self.truncated.propagated(trained, progress.threshold, True).value() if on_tape else last
         judged, patterns = self.judge(trained, [fresh], self._count(trained))
@@ -76,7 +90,14 @@ class Rotations(Guarded):
             progress.threshold /= 1.5
 
 
-def batch_size(problem: Problem, draft: Draft) -> int:
+class Rotations(NextToTheState[Problem]):
+    name = "rotations"
+
+    def with_best_gates(self, draft: Draft, patterns: Patterns) -> tuple[Draft, float]:
+        return with_best_rotations(self.problem, draft, patterns, self.room)
+
+
+def batch_size(problem: Setting, draft: Draft) -> int:
     return max(int(_GROWTH * len(draft.axes)), problem.num_qubits // 2, 1)
 
 
@@ -94,7 +115,7 @@ def with_best_rotations(problem: Problem, draft: Draft, patterns: Patterns, room
             [k for members, cost in draft.blocks if worth[members].sum() < bar * (cost + 2) for k in members]
         )
     room -= draft.two_qubit_gates
-    chosen, crowd = [], np.zeros(problem.num_qubits)
+    chosen, crowd = list[int](), np.zeros(problem.num_qubits)
     for index in ranked.tolist():
         if len(chosen) == count or (chosen and merits[index] < 0.02 * merits[chosen[0]]):
             break

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchprop._files import PathLike, write_text
-from torchprop.circuit.circuit import Circuit
-from torchprop.circuit.records import from_record, to_record
-from torchprop.training.growth.draft import Draft
+from torchprop.training.growth.problem import Setting
 from torchprop.training.growth.search import Judged, Progress, Search
 
 _HEADER = {"format": "torchprop.growth", "version": 1}
@@ -30,21 +29,21 @@ class Saved:
                 "axes": [f"{x:x} {z:x}" for x, z in judged.draft.axes],
                 "angles": judged.draft.angles.tolist(),
                 "stiffness": judged.draft.stiffness.tolist(),
-                "judged": [judged.series, judged.threshold, judged.seconds],
+                "judged": [judged.series, judged.threshold, judged.seconds, judged.margin],
             }
             for judged in history
         ]
         content = {
             "search": search.name,
-            "start": to_record(search.problem.start),
+            **search.problem.to_save(),
             "progress": asdict(search.progress),
             "drafts": drafts,
         }
         self.path.parent.mkdir(parents=True, exist_ok=True)
         write_text(self.path, json.dumps({**_HEADER, "run": self._run, "seconds": seconds, **content}, default=bool))
 
-    def read(self) -> tuple[str, Circuit, Progress, list[Judged], float] | None:
-        """The kind of search, its start, its progress, the drafts, and the seconds that they took."""
+    def read(self, revive: Callable[[dict[str, Any], Progress], Search]) -> tuple[Search, float] | None:
+        """The search, which `revive` makes from the file's content, and the seconds that it has taken."""
         if not self.path.exists():
             return None
         try:
@@ -52,15 +51,11 @@ class Saved:
             if {key: content[key] for key in _HEADER} != _HEADER:
                 raise ValueError("it has another format or version")
             if content["run"] == self._run:
-                start = from_record(content["start"])
-                history = [_judged(entry, start) for entry in content["drafts"]]
-                return (
-                    content["search"],
-                    start,
-                    Progress(**content["progress"]),
-                    [*history[:-1], history[-1]],
-                    float(content["seconds"]),
-                )
+                search = revive(content, Progress(**content["progress"]))
+                search.history = [_judged(entry, search.problem) for entry in content["drafts"]]
+                if not search.history:
+                    raise ValueError("it has no draft")
+                return search, float(content["seconds"])
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise ValueError(f"the checkpoint {self.path} cannot be read ({error}); remove it to start again") from None
         raise ValueError(
@@ -68,11 +63,13 @@ class Saved:
         )
 
 
-def _judged(entry: dict[str, Any], start: Circuit) -> Judged:
+def _judged(entry: dict[str, Any], problem: Setting) -> Judged:
+    start = problem.start
     axes = tuple((int(x, 16), int(z, 16)) for x, z in map(str.split, entry["axes"]))
     angles, stiffness = np.array(entry["angles"], float), np.array(entry["stiffness"], float)
     if not angles.shape == stiffness.shape == (len(axes) + len(start.parameter_names),):
         raise ValueError("its angles do not fit its rotations")
     if not all(0 < x | z < 1 << start.num_qubits for x, z in axes):
         raise ValueError("a rotation is out of range")
-    return Judged(Draft(axes, angles, stiffness), *entry["judged"])
+    empty = problem.empty(angles[: len(start.parameter_names)])
+    return Judged(replace(empty, axes=axes, angles=angles, stiffness=stiffness), *entry["judged"])

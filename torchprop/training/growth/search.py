@@ -5,17 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from torchprop.lattices import Edge
 from torchprop.methods.numeric.estimates import tail_of
-from torchprop.pauli.sums import PauliSum
 from torchprop.training.growth.draft import Draft
-from torchprop.training.growth.problem import Problem
+from torchprop.training.growth.problem import Setting
 
-NEGLIGIBLE = 3e-6  # a relative gain
+P = TypeVar("P", bound=Setting)
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,7 @@ class Limits:
     memory: int
     method: str
     seed: int = 0
+    seconds: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Judged:
     series: list[float]
     threshold: float
     seconds: float = 0.0  # that the last of them took
+    margin: float | None = None  # of a method that knows what it has left out
 
     @property
     def energy(self) -> float:
@@ -50,6 +51,8 @@ class Judged:
         """A series of only two values says less, and gets a wider margin."""
         if not self.threshold:
             return 0.0
+        if self.margin is not None:
+            return self.margin + (2 * float(tail_of(np.array(self.series[-3:]))) if len(self.series) > 1 else 0.0)
         tail = float(tail_of(np.array(self.series))) if len(self.series) > 1 else abs(self.energy)
         return (2 if len(self.series) > 2 else 4) * tail + 30 * self.threshold
 
@@ -69,17 +72,16 @@ class Progress:
     seconds: float = 0.0  # that the last round took
 
 
-class Search:
+class Search(Generic[P]):
     """The rounds from one start."""
 
     name: ClassVar[str]
     growth_cost: ClassVar[float]  # how many times longer a round takes than the one before it, if it adds gates
     patience: ClassVar[int]  # idle rounds, after which it is over
+    negligible: ClassVar[float] = 3e-6  # a relative gain
 
-    def __init__(
-        self, hamiltonian: PauliSum, problem: Problem, limits: Limits, progress: Progress | None = None
-    ) -> None:
-        self.hamiltonian, self.problem, self.limits = hamiltonian, problem, limits
+    def __init__(self, problem: P, limits: Limits, progress: Progress | None = None) -> None:
+        self.problem, self.limits = problem, limits
         self.progress = progress or Progress(1e-3 * problem.scale)
         self.history: list[Judged] = []  # ever lower energies
         self.room = limits.two_qubit_gates - problem.start_gates
@@ -109,11 +111,15 @@ class Search:
         """With the best check that ends before `deadline`."""
         return judged
 
+    def extras(self, judged: Judged) -> dict[str, Any]:
+        """Further fields of the result."""
+        return {}
+
     def keep_if_better(self, judged: Judged) -> float:
         """Returns the gain over the best draft so far."""
         gain = self.best.energy - judged.energy
         is_better = gain > 0 and judged.draft.two_qubit_gates <= self.room
         if is_better:
             self.history.append(judged)
-        self.progress.idle = 0 if is_better and gain > NEGLIGIBLE * abs(judged.energy) else self.progress.idle + 1
+        self.progress.idle = 0 if is_better and gain > self.negligible * abs(judged.energy) else self.progress.idle + 1
         return gain

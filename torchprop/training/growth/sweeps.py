@@ -23,6 +23,7 @@ from torchprop.pauli.sums import PauliSum
 from torchprop.training.growth.blocks import NOISE, block_on
 from torchprop.training.growth.descent import Objective, QuasiNewton
 from torchprop.training.growth.draft import Axis, Draft
+from torchprop.training.growth.problem import Problem
 from torchprop.training.growth.search import Judged, Search
 
 _SPAN = 4  # the furthest that a word may reach along the chain
@@ -51,12 +52,12 @@ def chain_order(hamiltonian: PauliSum, num_qubits: int, edges: Sequence[Edge] | 
     return min((order for order in orders if span(order) <= _SPAN), key=span, default=None)
 
 
-class Sweeps(Search):
+class Sweeps(Search[Problem]):
     name, growth_cost, patience = "sweeps", 1.0, 4
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self._order = chain_order(self.hamiltonian, self.problem.num_qubits, self.limits.edges) or []
+        self._order = chain_order(self.problem.hamiltonian, self.problem.num_qubits, self.limits.edges) or []
         self._draft: Draft | None = None
         self._optimizer: QuasiNewton | None = None
         self._may_deepen = True
@@ -85,7 +86,7 @@ class Sweeps(Search):
     def _objective(self, draft: Draft) -> Objective:
         circuit, order = draft.at(np.arange(1.0, len(draft.angles) + 1)).finished(self.problem.start, False)
         places, signs = np.abs(order).astype(int) - 1, np.sign(order)
-        graph = propagate(circuit, self.hamiltonian, max_memory=self.limits.memory, progress=False)
+        graph = propagate(circuit, self.problem.hamiltonian, max_memory=self.limits.memory, progress=False)
 
         def energy(angles: np.ndarray) -> tuple[float, np.ndarray]:
             theta = torch.from_numpy(signs * angles[places]).requires_grad_()

@@ -32,4 +32,5 @@ def verdict(search: Search, deadline: float, seconds: float) -> Grown:
         energy = judged.energy + problem.constant
         stages.append(Grown(energy, judged.uncertainty, judged.draft, (problem.start, problem.start_first)))
     best = min(range(len(stages)), key=lambda k: stages[k].energy + stages[k].uncertainty)
+    stages[best] = replace(stages[best], **search.extras(front(drafts)[best]))
     return replace(stages[best], stages=stages[: best + 1])

@@ -1,0 +1,2 @@
+name: uccsd
+min_amplitude: 0.0  # leave out the doubles whose MP2 amplitude is smaller

@@ -1,0 +1,3 @@
+name: fcidump
+path: ???
+spin_order: blocked  # or interleaved

@@ -1,0 +1,1 @@
+"""Grown circuits against published ground energies."""

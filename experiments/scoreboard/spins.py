@@ -1,0 +1,92 @@
+"""The spin models of the scoreboard. Up to 26 qubits, Qiskit checks the exported file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torchprop as tp
+from torchprop.hamiltonians import annni, ising, j1j2, xxz
+from torchprop.lattices import Lattice, chain, square
+
+HEADER = "Problem", "Error, with the uncertainty", "Uncertainty", "Off Qiskit's by"
+_QISKIT_QUBITS = 26
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    lattice: Lattice
+    model: Callable[[Lattice], tp.PauliSum]
+    ground: float  # from VarBench, the Quantum Many-Body Leaderboard, or DMRG for the ANNNI points
+    native: bool = False
+    max_two_qubit_gates: int | None = None
+    options: dict[str, Any] = field(default_factory=dict)  # only the checks of the checker have any
+
+    def problem(self) -> tuple[tp.PauliSum, dict[str, Any]]:
+        limits = {"edges": self.lattice if self.native else None, "max_two_qubit_gates": self.max_two_qubit_gates}
+        return self.model(self.lattice), limits | self.options
+
+    def check(self, hamiltonian: Any, result: tp.training.Grown, path: Path) -> dict[str, float]:
+        return {"checked": _by_qiskit(path, hamiltonian)} if self.lattice.num_qubits <= _QISKIT_QUBITS else {}
+
+    def cells(self, found: dict[str, float]) -> list[str]:
+        error, margin = 100 * (1 - found["energy"] / self.ground), 100 * found["uncertainty"] / -self.ground
+        miss = f"{100 * abs(found['energy'] - found['checked']) / -self.ground:.1g}%" if "checked" in found else ""
+        return [self.title, f"{error + margin:.3g}%", f"{margin:.1g}%" if margin else "exact", miss]
+
+
+def _ising(lattice: Lattice) -> tp.PauliSum:
+    return ising(lattice, 3.0)
+
+
+def _annni(kappa: float, h: float, ground: float) -> Row:
+    return Row(f"ANNNI 32, κ = {kappa}, h = {h}", chain(32), lambda _: annni(32, kappa, h), ground)
+
+
+ROWS = {
+    "heisenberg-6x6": Row("Heisenberg 6 × 6", square(6, 6), xxz, -86.9071441700),
+    "heisenberg-6x6-native": Row("Heisenberg 6 × 6, native", square(6, 6), xxz, -86.9071441700, True),
+    "heisenberg-10x10": Row("Heisenberg 10 × 10", square(10, 10), xxz, -251.46248),
+    "heisenberg-4x4": Row("Heisenberg 4 × 4, periodic", square(4, 4, periodic=True), xxz, -44.9139328),
+    "heisenberg-20": Row("Heisenberg chain of 20", chain(20), xxz, -34.7298933376),
+    "heisenberg-20-native": Row("Heisenberg chain of 20, native", chain(20), xxz, -34.7298933376, True),
+    "heisenberg-200": Row("Heisenberg chain of 200", chain(200), xxz, -353.766222278),
+    "ising-8x8": Row("Ising 8 × 8", square(8, 8), _ising, -202.5077),
+    "ising-8x8-native": Row("Ising 8 × 8, native, 700 CX at most", square(8, 8), _ising, -202.5077, True, 700),
+    "ising-10x10": Row("Ising 10 × 10", square(10, 10), _ising, -316.9770),
+    "ising-12x12": Row("Ising 12 × 12", square(12, 12), _ising, -457.041866),
+    "ising-6x6": Row("Ising 6 × 6, periodic", square(6, 6, periodic=True), _ising, -115.2327073037),
+    "ising-32": Row("Ising ring of 32, h = 1", chain(32, periodic=True), ising, -40.7600324942),
+    "j1j2-4x4": Row("J1–J2 4 × 4, periodic", square(4, 4, periodic=True), j1j2, -33.8316934056),
+    "j1j2-6x6": Row("J1–J2 6 × 6, periodic", square(6, 6, periodic=True), j1j2, -72.5485901603),
+    # The six of 36 points at which the staircase ansatz does worst.
+    "annni-0.6-0.4": _annni(0.6, 0.4, -23.612544),
+    "annni-0.8-0.7": _annni(0.8, 0.7, -32.573054),
+    "annni-1.0-0.7": _annni(1.0, 0.7, -35.945088),
+    "annni-1.0-1.0": _annni(1.0, 1.0, -42.262179),
+    "annni-0.8-0.4": _annni(0.8, 0.4, -27.014058),
+    "annni-0.6-0.7": _annni(0.6, 0.7, -30.535367),
+}
+# Where Qiskit can give the true energy, the numeric method is forced too, to see whether its uncertainty covers it.
+ROWS |= {
+    f"{name}-numeric": replace(
+        row, title=f"{row.title}, numeric alone, 30 s", options={"method": "numeric", "max_seconds": 30}
+    )
+    for name, row in ROWS.items()
+    if row.lattice.num_qubits <= _QISKIT_QUBITS
+}
+
+
+def _by_qiskit(path: Path, hamiltonian: tp.PauliSum) -> float:
+    from qiskit import qasm2
+    from qiskit.quantum_info import SparsePauliOp
+    from qiskit_aer import AerSimulator
+
+    circuit: Any = qasm2.load(path)
+    terms = [("".join(f[0] for f in word.split()), [int(f[1:]) for f in word.split()], c) for c, word in hamiltonian]
+    circuit.save_statevector()
+    state = AerSimulator(method="statevector").run(circuit).result().get_statevector()
+    return float(state.expectation_value(SparsePauliOp.from_sparse_list(terms, circuit.num_qubits)).real)

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from pyscf.tools import fcidump
+
+import torchprop as tp
+from tests.support.fermions import ground_energy, random_hamiltonian
+
+
+@pytest.fixture
+def hydrogen(tmp_path):
+    (tmp_path / "h2.xyz").write_text("2\nhydrogen, one angstrom long\nH 0 0 0\nH 0 0 1\n")
+    return "hamiltonian=molecule hamiltonian.atoms=h2.xyz"
+
+
+def test_an_fcidump_file_in_and_a_circuit_out(command, tmp_path, capsys):
+    source = random_hamiltonian(5, 4, (2, 1))
+    fcidump.from_integrals(tmp_path / "dump", source.one_body, source.two_body, 4, (2, 1), source.constant)
+    out = command("task=grow hamiltonian=fcidump hamiltonian.path=dump")
+    written = tp.read_circuit(out.folder / "circuit.qasm"), tp.read_observable(out.folder / "hamiltonian.txt")
+    assert out["energy"] == pytest.approx(tp.expectation(*written)().item(), abs=1e-9)
+    assert out["reference_energy"] == out["fci_energy"] == pytest.approx(ground_energy(source))
+    assert out["hartree_fock_energy"] > out["ccsd_energy"] == pytest.approx(out["fci_energy"], abs=0.01)
+    assert (out["correlation_share"], out["spin_squared"], out["uncertainty"]) == pytest.approx((1, 0.75, 0), abs=1e-3)
+    diagonal = [
+        (float(row["spin_up"]), float(row["spin_down"]))
+        for row in out.table("density_matrix.csv")
+        if row["p"] == row["q"]
+    ]
+    assert np.sum(diagonal, 0) == pytest.approx([2, 1])
+    printed = capsys.readouterr().out
+    assert all(word in printed for word in ("Hartree-Fock", "CCSD", "mHa from FCI", "<S^2>"))
+
+
+def test_a_dissociation_curve(command, hydrogen):
+    command(f"--multirun task=grow {hydrogen} hamiltonian.stretch=0.74,3", "curve")
+    out = command("task=gather task.sweep=curve")
+    assert [float(row["energy"]) for row in out.table("sweep.csv")] == pytest.approx([-1.13728, -0.93363], abs=1e-5)
+    assert out.has_plot("sweep.png")
+
+
+def test_a_molecule_resumes_with_the_same_orbitals(command, hydrogen, monkeypatch):
+    first = command(f"task=grow {hydrogen}")["energy"]
+    monkeypatch.setattr(tp.fermions, "molecule", None)
+    assert command(f"task=grow {hydrogen} task.max_seconds=300")["energy"] == pytest.approx(first)
+
+
+def test_a_hubbard_model_is_solved_in_its_own_sector(command):
+    out = command("task=grow hamiltonian=hubbard qubits=4 hamiltonian.U=8")
+    # One electron alone would have -1.
+    assert (out["energy"], out["reference_energy"]) == pytest.approx((4 - 20**0.5,) * 2)
+
+
+def test_uccsd_and_an_ansatz_that_loses_electrons(command, hydrogen):
+    out = command(f"{hydrogen} ansatz=uccsd optimizer=lbfgs")
+    assert out["energy"] == pytest.approx(out["fci_energy"], abs=1e-8)
+    with pytest.warns(UserWarning, match="does not keep the number of electrons"):
+        command(f"{hydrogen} optimizer.steps=2", "other")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("ansatz=uccsd", "needs electrons"),
+        ("task=grow hamiltonian=hubbard qubits=5", "each site takes 2"),
+        ("task=grow hamiltonian=hubbard task.native=true", "task.native"),
+        ("task=grow hamiltonian=molecule", "hamiltonian.atoms"),
+        ("task=grow hamiltonian=fcidump hamiltonian.path=absent", "absent"),
+    ],
+)
+def test_refusals(command, line, message):
+    with pytest.raises(SystemExit, match=message):
+        command(line)

@@ -1,0 +1,139 @@
+"""The exact state: a matrix with a row for each string of spin up, and a column for each of spin down."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+import torch
+
+from torchprop._kernels.compiling import hot_kernel
+from torchprop._kernels.threads import in_parallel
+from torchprop.fermions.determinants.properties import Properties, properties_of
+from torchprop.fermions.determinants.strings import Excitation, all_strings, bits_of, links_of, moves_of
+from torchprop.fermions.integrals import Integrals
+
+_WORTH_A_THREAD = 200_000
+_PAIR_SECONDS, _PRODUCT_SECONDS, _CELL_SECONDS = 2.5e-9, 3e-11, 3e-9
+
+
+def dimension(size: int, electrons: tuple[int, int]) -> int:
+    return math.comb(size, electrons[0]) * math.comb(size, electrons[1])
+
+
+def memory_needed(size: int, electrons: tuple[int, int]) -> int:
+    """The state, the blocks of the energy, and the links."""
+    return 8 * dimension(size, electrons) + 30 * size**2 * sum(math.comb(size, count) for count in electrons)
+
+
+def seconds_needed(size: int, electrons: tuple[int, int], num_gates: int) -> float:
+    """About, on one core, for the state and its energy."""
+    turned = math.prod(count * (size - count) / size**2 for count in (sum(electrons) / 2,) * 2)
+    pairs = size * (size + 1) / 2
+    each = num_gates * turned * _PAIR_SECONDS + pairs * (pairs * _PRODUCT_SECONDS + _CELL_SECONDS)
+    return dimension(size, electrons) * each
+
+
+@hot_kernel
+def _turn(state: np.ndarray, rows: np.ndarray, columns: np.ndarray, cosine: float, sine: float) -> None:
+    for row in range(len(rows)):
+        source, target, signed = state[rows[row, 0]], state[rows[row, 1]], sine * rows[row, 2]
+        for column in range(len(columns)):
+            i, j, factor = np.uint32(columns[column, 0]), np.uint32(columns[column, 1]), signed * columns[column, 2]
+            a, b = source[i], target[j]
+            source[i], target[j] = cosine * a - factor * b, cosine * b + factor * a
+
+
+@hot_kernel
+def _overlap(state: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> float:
+    total = 0.0
+    for row in range(len(rows)):
+        source, target, part = state[rows[row, 0]], state[rows[row, 1]], 0.0
+        for column in range(len(columns)):
+            part += columns[column, 2] * source[np.uint32(columns[column, 0])] * target[np.uint32(columns[column, 1])]
+        total += rows[row, 2] * part
+    return total
+
+
+@hot_kernel
+def _hopped(
+    state: np.ndarray,
+    row: int,
+    partners: np.ndarray,
+    signs: np.ndarray,
+    hops: np.ndarray,
+    starts: np.ndarray,
+    images: np.ndarray,
+) -> None:
+    """One row of the state after each operator E(p, q) + E(q, p), where E moves an electron of either spin.
+
+    For spin up, operator k takes the row from `partners[k]` times `signs[k]`. For spin down, it has the
+    links hops[starts[k]:starts[k + 1]].
+    """
+    own = state[row]
+    for k in range(len(images)):
+        image, partner, sign = images[k], state[partners[k]], signs[k]
+        for column in range(len(own)):
+            image[column] = sign * partner[column]
+        for hop in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
+            image[np.uint32(hops[hop, 1])] += hops[hop, 2] * own[np.uint32(hops[hop, 0])]
+
+
+class Sector:
+    def __init__(
+        self, size: int, electrons: tuple[int, int], start: tuple[int, int], moves: np.ndarray, angles: np.ndarray
+    ) -> None:
+        """The state after these gates."""
+        self.size, self._strings = size, [all_strings(size, count) for count in electrons]
+        self._links = functools.lru_cache(2048)(
+            lambda spin, sources, targets: links_of(self._strings[spin], sources, targets)
+        )
+        self.state = np.zeros([len(strings) for strings in self._strings])
+        self.state[tuple(map(np.searchsorted, self._strings, start))] = 1
+        for move, angle in zip(moves.tolist(), angles.tolist(), strict=True):
+            self._apply(*self._both_links(move), math.cos(angle / 2), math.sin(angle / 2))
+
+    def _both_links(self, move: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        return self._links(0, move[0], move[2]), self._links(1, move[1], move[3])
+
+    def _apply(self, rows: np.ndarray, columns: np.ndarray, cosine: float, sine: float) -> None:
+        parts = np.array_split(rows, max(min(torch.get_num_threads(), len(rows) * len(columns) // _WORTH_A_THREAD), 1))
+        in_parallel(lambda k: _turn(self.state, parts[k], columns, cosine, sine), len(parts))
+
+    def _hops(self, spin: int, p: int, q: int) -> np.ndarray:
+        if p != q:
+            links = links_of(self._strings[spin], 1 << p, 1 << q)
+            return np.concatenate([links, links[:, [1, 0, 2]]])
+        occupied = np.flatnonzero(self._strings[spin] >> p & 1)
+        return np.column_stack([occupied, occupied, np.ones_like(occupied)]).astype(np.int32)
+
+    def energy(self, integrals: Integrals) -> float:
+        """Without the constant. The two-body part is a sum of products of the vectors that `_hopped` makes."""
+        p, q = np.tril_indices(self.size)
+        partners, signs = np.zeros((len(self.state), len(p)), np.int32), np.zeros((len(self.state), len(p)))
+        for k, pair in enumerate(zip(p.tolist(), q.tolist(), strict=True)):
+            sources, targets, values = self._hops(0, *pair).T
+            partners[targets, k], signs[targets, k] = sources, values
+        hops = [self._hops(1, *pair) for pair in zip(p.tolist(), q.tolist(), strict=True)]
+        links = np.concatenate(hops), np.cumsum([0, *map(len, hops)])
+        images = np.empty((len(p) + 1, self.state.shape[1]))  # the last is the row itself
+        products = np.zeros((len(images), len(images)))
+        is_used = np.asarray(self.state.any(1))
+        for row in np.flatnonzero(is_used[partners].any(1) | is_used).tolist():
+            _hopped(self.state, row, partners[row], signs[row], *links, images[:-1])
+            images[-1] = self.state[row]
+            products += images @ images.T
+        one_body = integrals.without_reordering()[p, q] @ products[-1, :-1]
+        return float(one_body + (integrals.two_body[p, q][:, p, q] * products[:-1, :-1]).sum() / 2)
+
+    def properties(self) -> Properties:
+        def expected(excitations: list[Excitation]) -> np.ndarray:
+            return np.array(
+                [_overlap(self.state, *self._both_links(move)) for move in moves_of(excitations, self.size).tolist()]
+            )
+
+        up, down = (bits_of(strings, self.size).astype(float) for strings in self._strings)
+        by_row, by_column = np.einsum("ij,ij->i", self.state, self.state), np.einsum("ij,ij->j", self.state, self.state)
+        pairs = sum(float(np.square(row) @ down @ bits) for row, bits in zip(self.state, up, strict=True))
+        return properties_of(np.array([by_row @ up, by_column @ down]), pairs, expected)

@@ -1,0 +1,166 @@
+"""Find the determinants that matter, by running a circuit on a sparse state."""
+
+from __future__ import annotations
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from torchprop._kernels.bits import mix
+from torchprop._kernels.compiling import hot_kernel, inline
+from torchprop._memory import MemoryLimitError
+from torchprop.fermions.determinants.strings import is_odd
+
+_BYTES = 64  # of a determinant, with its share of the table and the copies made while growing
+_WORK = 200_000_000  # looks at a determinant, between two looks at the clock
+
+
+class _Table(NamedTuple):
+    up: np.ndarray
+    down: np.ndarray
+    amplitudes: np.ndarray
+    hits: np.ndarray  # scratch
+    cells: np.ndarray  # of the hash table, whose length is a power of two: 0, or a row plus 1
+    filled: np.ndarray  # one number: the rows in use
+
+
+@inline
+def _cell_of(table: _Table, up: int, down: int) -> int:
+    """The cell that holds a determinant, or the free one for it."""
+    cell = mix(mix(1, up), down) & (len(table.cells) - 1)
+    while table.cells[cell] and (table.up[table.cells[cell] - 1] != up or table.down[table.cells[cell] - 1] != down):
+        cell = (cell + 1) & (len(table.cells) - 1)
+    return cell
+
+
+@inline
+def _add(table: _Table, cell: int, up: int, down: int) -> None:
+    row = table.filled[0]
+    table.up[row], table.down[row], table.amplitudes[row] = up, down, 0.0
+    table.cells[cell], table.filled[0] = row + 1, row + 1
+
+
+@hot_kernel
+def _fill(table: _Table) -> None:
+    for row in range(table.filled[0]):
+        table.cells[_cell_of(table, table.up[row], table.down[row])] = row + 1
+
+
+@inline
+def _matching(table: _Table, moves: np.ndarray, index: int, count: int) -> int:
+    """Put the rows below `count` that a move or its reverse acts on into `hits`, with no branch to mispredict."""
+    source_up, source_down, target_up, target_down = moves[index, 0], moves[index, 1], moves[index, 2], moves[index, 3]
+    found = 0
+    for row in range(count):
+        up, down = table.up[row] & (source_up | target_up), table.down[row] & (source_down | target_down)
+        table.hits[np.uint64(found)] = row
+        found += ((up == source_up) & (down == source_down)) | ((up == target_up) & (down == target_down))
+    return found
+
+
+@hot_kernel
+def _run(table: _Table, moves: np.ndarray, angles: np.ndarray, first: int, threshold: float) -> tuple[int, float]:
+    """Returns the first gate that is not done, and the weight that found no determinant to go to."""
+    lost, work = 0.0, 0
+    for index in range(first, len(moves)):
+        found = _matching(table, moves, index, table.filled[0])
+        if table.filled[0] + found > len(table.up) or work > _WORK:
+            return index, lost
+        work += table.filled[0]
+        cosine, sine = np.cos(angles[index] / 2), np.sin(angles[index] / 2)
+        source_up, source_down, target_up, target_down = (
+            moves[index, 0],
+            moves[index, 1],
+            moves[index, 2],
+            moves[index, 3],
+        )
+        count = table.filled[0]
+        for row in table.hits[:found]:
+            up, down = table.up[row] ^ source_up ^ target_up, table.down[row] ^ source_down ^ target_down
+            is_source, cell = (up & source_up) | (down & source_down) == 0, _cell_of(table, up, down)
+            if not table.cells[cell]:
+                if abs(table.amplitudes[row] * sine) <= threshold:
+                    lost += (table.amplitudes[row] * sine) ** 2
+                    continue
+                _add(table, cell, up, down)
+            other = table.cells[cell] - 1
+            if is_source or other >= count:  # otherwise the pair is turned at its source
+                i, j = (row, other) if is_source else (other, row)
+                odd = is_odd(table.up[i], source_up, target_up) ^ is_odd(table.down[i], source_down, target_down)
+                a, b, signed = table.amplitudes[i], table.amplitudes[j], sine * (1 - 2 * odd)
+                table.amplitudes[i], table.amplitudes[j] = cosine * a - signed * b, cosine * b + signed * a
+    return len(moves), lost
+
+
+@hot_kernel
+def _spread(table: _Table, moves: np.ndarray, counts: np.ndarray, first: int) -> int:
+    """Add the images of the first `counts` rows under each move. Returns the first move that is not done."""
+    for index in range(first, len(moves)):
+        found = _matching(table, moves, index, counts[index])
+        if table.filled[0] + found > len(table.up):
+            return index
+        for row in table.hits[:found]:
+            up, down = (
+                table.up[row] ^ moves[index, 0] ^ moves[index, 2],
+                table.down[row] ^ moves[index, 1] ^ moves[index, 3],
+            )
+            cell = _cell_of(table, up, down)
+            if not table.cells[cell]:
+                _add(table, cell, up, down)
+    return len(moves)
+
+
+class Selection:
+    """The determinants to which some gate gives more than `threshold`.
+
+    `lost` is the weight that the gates would have moved to others. While it is 0, the state is exact.
+    """
+
+    def __init__(
+        self,
+        start: tuple[int, int],
+        moves: np.ndarray,
+        angles: np.ndarray,
+        threshold: float,
+        max_memory: float,
+        deadline: float,
+    ) -> None:
+        self._max_memory, self.lost, done = max_memory, 0.0, 0
+        self._keep(np.array(start[:1]), np.array(start[1:]), np.ones(1))
+        while done < len(moves):
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            self._make_room()
+            done, lost = _run(self._table, moves, angles, done, threshold)
+            self.lost += lost
+
+    def __len__(self) -> int:
+        return int(self._table.filled[0])
+
+    def _keep(self, *columns: np.ndarray) -> None:
+        count, rows = len(columns[0]), 1 << max(2 * len(columns[0]), 1000).bit_length()
+        if rows * _BYTES > self._max_memory or rows > 2**30:
+            raise MemoryLimitError(f"more than {count:,} determinants do not fit in max_memory")
+        up, down, amplitudes = (np.concatenate([column, np.empty(rows - count, column.dtype)]) for column in columns)
+        self._table = _Table(
+            up, down, amplitudes, np.empty(rows + 1, np.int32), np.zeros(2 * rows, np.int32), np.array([count])
+        )
+        _fill(self._table)
+
+    def _make_room(self) -> None:
+        if 2 * len(self) > len(self._table.up):
+            self._keep(*(column[: len(self)] for column in self._table[:3]))
+
+    def widen(self, moves: np.ndarray, least: np.ndarray) -> None:
+        """Add what each move reaches from the determinants with an amplitude of its `least` or more."""
+        order = np.argsort(-np.abs(self._table.amplitudes[: len(self)]))
+        self._keep(*(column[order] for column in self._table[:3]))
+        counts, done = np.searchsorted(-np.abs(self._table.amplitudes[: len(self)]), -least), 0
+        while done < len(moves):
+            self._make_room()
+            done = _spread(self._table, moves, counts, done)
+
+    @property
+    def determinants(self) -> np.ndarray:
+        return np.column_stack([self._table.up[: len(self)], self._table.down[: len(self)]])

@@ -1,0 +1,62 @@
+"""Determinants and excitations as bits.
+
+A determinant is two *strings*: the occupied orbitals of spin up, and those of spin down. A *move*
+is an excitation as the row (sources up, sources down, targets up, targets down) of such masks. It
+stands for T, which takes the lowest source to the lowest target, and the other to the other.
+A gate is exp(angle · (T - T†) / 2).
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchprop._kernels.bits import popcount
+from torchprop._kernels.compiling import inline, kernel
+
+MAX_ORBITALS = 48  # a table with a cell for each excitation then takes a few hundred MB
+Excitation = tuple[int, int]  # the sources and the targets as masks of modes, of which those of spin up come first
+
+
+def moves_of(excitations: Sequence[Excitation], size: int) -> np.ndarray:
+    low = (1 << size) - 1
+    return np.array([(s & low, s >> size, t & low, t >> size) for s, t in excitations], np.int64).reshape(-1, 4)
+
+
+def excitations_of(moves: np.ndarray, size: int) -> list[Excitation]:
+    return [(a | b << size, c | d << size) for a, b, c, d in moves.tolist()]
+
+
+def all_strings(size: int, count: int) -> np.ndarray:
+    """In rising order."""
+    return np.array(sorted(map(sum, itertools.combinations([1 << p for p in range(size)], count))), np.int64)
+
+
+def bits_of(strings: np.ndarray, size: int) -> np.ndarray:
+    """[strings, orbitals] of 0 and 1."""
+    return np.unpackbits(np.ascontiguousarray(strings)[:, None].view(np.uint8), axis=1, count=size, bitorder="little")
+
+
+@inline
+def is_odd(string: int, sources: int, targets: int) -> int:
+    """Whether one spin's part of T gives a string the sign -1."""
+    passed = 0
+    while sources:
+        source, target = sources & -sources, targets & -targets
+        passed ^= (string ^ source) & ((source - 1) ^ (target - 1))
+        string, sources, targets = string ^ source ^ target, sources ^ source, targets ^ target
+    return popcount(passed) & 1
+
+
+@kernel
+def links_of(strings: np.ndarray, sources: int, targets: int) -> np.ndarray:
+    """Rows (from, to, sign) for one spin's part of a move, among all the strings of some number of electrons."""
+    links, count = np.empty((len(strings), 3), np.int32), 0
+    images = np.flatnonzero(strings & (sources | targets) == targets)  # a move keeps the order of the strings
+    for index in range(len(strings)):
+        if strings[index] & (sources | targets) == sources:
+            links[count, 0], links[count, 1] = index, images[count]
+            links[count, 2], count = 1 - 2 * is_odd(strings[index], sources, targets), count + 1
+    return links[:count].copy()

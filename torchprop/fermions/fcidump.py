@@ -1,0 +1,142 @@
+"""Read FCIDUMP files: a Fortran namelist, and then a value with four indices on each line."""
+
+from __future__ import annotations
+
+import math
+import re
+
+import numpy as np
+
+from torchprop._files import PathLike
+from torchprop.fermions.hamiltonian import FermionHamiltonian
+from torchprop.fermions.integrals import MAX_ORBITALS, SYMMETRY_TOLERANCE
+from torchprop.interop.text import read_text
+
+_HEADER = re.compile(r"\s*+[&$]FCI\b", re.I)
+_END = re.compile(r"[&$]END\b|/|[&$][ \t]*+$", re.I | re.M)
+_KEY = re.compile(r"([A-Z][A-Z0-9_]*+)\s*+(?:\([0-9 ]*+\)\s*+)?=", re.I)
+_COMMENT = re.compile(r"(?:^|(?<=[\s,]))[!#](?!N/A|VALUE!|REF!|DIV/0!|NAME\?|NUM!|#).*", re.M)
+_NUMBER = re.compile(r"([+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++))(?:[DEQ]([+-]?[0-9]++)|([+-][0-9]{3}))?", re.I)
+_REFUSED = {
+    **dict.fromkeys(("UHF", "IUHF", "TUHF"), "unrestricted integrals"),
+    **dict.fromkeys(("TREL", "IGENERAL", "GHF"), "relativistic or spin-orbital integrals"),
+    "ITGENERAL": "integrals without the symmetries of real orbitals",
+}
+
+
+def read_fcidump(path: PathLike, *, spin_order: str = "blocked") -> FermionHamiltonian:
+    """Read restricted, real integrals of up to 100 orbitals, from a file of up to 64 MiB.
+
+    Any of the eight copies of an integral may be given, and several must agree. Orbital energies
+    and symmetry labels are no part of the Hamiltonian. The line of the core energy must be there:
+    programs write it last, so it shows that the file is whole.
+
+    Raises:
+        ValueError: With the line, for a fault in the file; by name, for unrestricted or complex integrals.
+    """
+    text = _COMMENT.sub("", read_text(path))
+    try:
+        start = _HEADER.match(text)
+        if start is None:
+            raise ValueError("line 1: an FCIDUMP file starts with &FCI")
+        end = _END.search(text, start.end())
+        if end is None:
+            raise ValueError(f"line {_last_line(text)}: the file ends before its header is closed by &END or /")
+        size, electrons = _header(text[start.end() : end.start()])
+        one_body, two_body, constant = _integrals(text[end.end() :], size, text.count("\n", 0, end.end()) + 1)
+        return FermionHamiltonian(one_body, two_body, electrons, constant=constant, spin_order=spin_order)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _last_line(text: str) -> int:
+    return text.rstrip().count("\n") + 1
+
+
+def _header(text: str) -> tuple[int, tuple[int, int]]:
+    before, *parts = _KEY.split(text)
+    if before.strip(" \t\n,"):
+        raise ValueError(f"the header has {before.strip()[:40]!r} where a name and = should stand")
+    entries: dict[str, str] = {}
+    for key, value in zip(parts[::2], (part.strip(" \t\n,") for part in parts[1::2]), strict=True):
+        if entries.setdefault(key.upper(), value) != value and key.upper() in ("NORB", "NELEC", "MS2"):
+            raise ValueError(f"the header gives {key} twice")
+    for key, kind in _REFUSED.items():
+        if key in entries and not re.fullmatch(r"0+|\.?F[A-Z]*\.?", entries[key], re.I):
+            raise ValueError(
+                f"the header has {key}={entries[key][:20]}, and {kind} are not supported; write restricted ones"
+            )
+
+    def number(key: str) -> int:
+        if key not in entries:
+            raise ValueError(f"the header has no {key}")
+        if not re.fullmatch(r"[+-]?[0-9]{1,9}", entries[key]):
+            raise ValueError(f"{key} in the header must be one whole number, got {entries[key][:40]!r}")
+        return int(entries[key])
+
+    size, total = number("NORB"), number("NELEC")
+    excess = number("MS2") if "MS2" in entries else total % 2
+    if not 1 <= size <= MAX_ORBITALS:
+        raise ValueError(f"NORB={size} is outside the limits of 1 and {MAX_ORBITALS} orbitals")
+    if (total + excess) % 2 or abs(excess) > total:
+        raise ValueError(f"NELEC={total} electrons cannot have MS2={excess}, which is twice their spin projection")
+    return size, ((total + excess) // 2, (total - excess) // 2)
+
+
+def _entry(line: str, size: int) -> tuple[float, tuple[int, ...]]:
+    """The value, and the indices of its first copy."""
+    if "(" in line:
+        raise ValueError("has a complex integral, and only real ones are supported")
+    value, *indices = line.replace(",", " ").split() or [""]
+    match = _NUMBER.fullmatch(value)
+    if match is None or len(indices) != 4 or not all(index.isdecimal() and len(index) < 9 for index in indices):
+        raise ValueError("is not a number and four indices")
+    number, (i, j, k, m) = float(f"{match[1]}e{match[2] or match[3] or 0}"), map(int, indices)
+    if not math.isfinite(number):
+        raise ValueError("has a number that is too large")
+    if max(i, j, k, m) > size:
+        raise ValueError(f"has an index past NORB={size}")
+    if not ((i and j and k and m) or (not k and not m and (i or not j))):
+        raise ValueError("has an index of 0 in the wrong place; orbitals count from 1")
+    left, right = (i, j) if i >= j else (j, i), (k, m) if k >= m else (m, k)
+    return number, left + right if left >= right else right + left
+
+
+def _integrals(text: str, size: int, first_line: int) -> tuple[np.ndarray, np.ndarray, float]:
+    values: dict[tuple[int, ...], float] = {}
+    core_lines = 0
+    for number, line in enumerate(text.split("\n"), first_line):
+        if not line.strip(" \t,"):
+            continue
+        try:
+            value, indices = _entry(line, size)
+            core_lines += not indices[0]
+            if core_lines > 1:
+                raise ValueError(
+                    "is a second core energy, as between the blocks of unrestricted integrals, which are not supported"
+                )
+            if indices[0] and not indices[1]:  # an orbital energy
+                continue
+            if abs(values.setdefault(indices, value) - value) > SYMMETRY_TOLERANCE * max(abs(value), 1):
+                raise ValueError(
+                    f"differs from an earlier copy of that integral, {values[indices]!r}; "
+                    "unrestricted or complex orbitals are not supported"
+                )
+        except ValueError as error:
+            raise ValueError(f"line {number}: {line.strip()[:80]!r} {error}") from None
+    if not core_lines:
+        raise ValueError(
+            f"line {first_line - 1 + _last_line(text)}: the file ends without its core energy, so it may be cut off. "
+            "If it is whole, add the line '0.0 0 0 0 0'"
+        )
+    constant = values.pop((0, 0, 0, 0))
+    if not values:
+        raise ValueError(f"line {first_line - 1 + _last_line(text)}: the file ends without any integral")
+    (i, j, k, m), numbers = np.array(list(values)).T - 1, np.array(list(values.values()))
+    one_body, two_body, is_two = np.zeros((size, size)), np.zeros((size,) * 4), k >= 0
+    for p, q in ((i, j), (j, i)):
+        one_body[p[~is_two], q[~is_two]] = numbers[~is_two]
+        for r, s in ((k, m), (m, k)):
+            for order in ((p, q, r, s), (r, s, p, q)):
+                two_body[tuple(index[is_two] for index in order)] = numbers[is_two]
+    return one_body, two_body, constant

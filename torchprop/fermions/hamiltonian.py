@@ -1,0 +1,156 @@
+"""FermionHamiltonian: integrals, and the numbers of electrons that go with them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchprop import _checks
+from torchprop.circuit.circuit import Circuit
+from torchprop.fermions import jordan_wigner
+from torchprop.fermions.integrals import checked_integrals, checked_size
+from torchprop.fermions.mean_field import MeanField, solve
+from torchprop.lattices import LatticeLike, _as_lattice
+from torchprop.pauli.sums import PauliSum
+
+Electrons = int | Sequence[int]
+
+
+class FermionHamiltonian:
+    """Electrons in real orbitals that both spins share.
+
+    H = constant + Σ h[p, q] a†(p, σ) a(q, σ) + ½ Σ g[p, q, r, s] a†(p, σ) a†(r, τ) a(s, τ) a(q, σ)
+
+    Args:
+        one_body: h, of shape [n, n], for up to 100 orbitals.
+        two_body: g, of shape [n, n, n, n]: the integrals (pq|rs) in the chemists' order, as in PySCF and ffsim.
+        electrons: The pair (spin up, spin down), or their sum, of which an odd one is spin up.
+        constant: The repulsion of the nuclei and the energy of a frozen core.
+        spin_order: "blocked" puts orbital p on the qubits p and n + p, as Qiskit and ffsim do.
+            "interleaved" puts it on 2p and 2p + 1, as OpenFermion and PennyLane do.
+
+    Raises:
+        ValueError: The integrals are complex, or lack a symmetry, or the electrons do not fit.
+
+    >>> h = FermionHamiltonian([[-1.0]], [[[[4.0]]]], electrons=1)
+    >>> print(h.to_qubits())
+    0 I - 0.5 Z0 - 0.5 Z1 + 1 Z0 Z1
+    >>> h.hartree_fock_energy, h.hartree_fock_state().initial_state
+    (-1.0, '10')
+    """
+
+    def __init__(
+        self, one_body: Any, two_body: Any, electrons: Electrons, *, constant: float = 0.0, spin_order: str = "blocked"
+    ) -> None:
+        self._spin_order = _checks.choice(spin_order, "spin_order", ("blocked", "interleaved"))
+        self._integrals = checked_integrals(one_body, two_body, constant)
+        self._integrals.one_body.flags.writeable = self._integrals.two_body.flags.writeable = False
+        self._electrons = _checked_electrons(electrons, self.num_orbitals)
+
+    @property
+    def one_body(self) -> np.ndarray:
+        return self._integrals.one_body
+
+    @property
+    def two_body(self) -> np.ndarray:
+        return self._integrals.two_body
+
+    @property
+    def constant(self) -> float:
+        return self._integrals.constant
+
+    @property
+    def electrons(self) -> tuple[int, int]:
+        """The numbers with spin up and with spin down."""
+        return self._electrons
+
+    @property
+    def spin_order(self) -> str:
+        return self._spin_order
+
+    @property
+    def num_orbitals(self) -> int:
+        return self._integrals.size
+
+    @property
+    def num_qubits(self) -> int:
+        return 2 * self.num_orbitals
+
+    @property
+    def _qubits(self) -> tuple[int, ...]:
+        """Of each mode. Inside this package, modes are always numbered in blocks."""
+        size = self.num_orbitals
+        return (
+            (*range(2 * size),) if self._spin_order == "blocked" else (*range(0, 2 * size, 2), *range(1, 2 * size, 2))
+        )
+
+    @cached_property
+    def _mean_field(self) -> MeanField:
+        return solve(self._integrals, self._electrons)
+
+    @property
+    def hartree_fock_energy(self) -> float:
+        """Of `hartree_fock_state`."""
+        return self._mean_field.energy
+
+    def hartree_fock_state(self) -> Circuit:
+        """A circuit for the restricted Hartree-Fock state, closed-shell or open-shell.
+
+        Where the orbitals are already those of a mean field, it is a basis state. Otherwise, as
+        for a Hubbard model, the mean field is solved, and an orbital rotation leads back to your orbitals.
+        """
+        return self._mean_field.circuit(self._qubits)
+
+    def to_qubits(self, *, tolerance: float = 1e-13) -> PauliSum:
+        """The Jordan-Wigner map, in which a qubit's 1 means occupied.
+
+        Words with a coefficient up to `tolerance` times the largest are left out. By default those
+        are the rounding errors of integrals that a symmetry forbids. The sum does not know the
+        electron numbers, so its lowest eigenvalue may belong to an ion.
+        """
+        return jordan_wigner.pauli_sum(self._integrals, self._qubits, _checks.real(tolerance, "tolerance", 0))
+
+    def __repr__(self) -> str:
+        sizes = f"orbitals={self.num_orbitals}, electrons={self._electrons}"
+        return f"FermionHamiltonian({sizes}, spin_order={self._spin_order!r})"
+
+
+def _checked_electrons(electrons: Electrons, size: int) -> tuple[int, int]:
+    if not isinstance(electrons, Iterable) or isinstance(electrons, str):
+        total = _checks.integer(electrons, "electrons")
+        electrons = total - total // 2, total // 2
+    counts = [_checks.integer(count, "a number of electrons") for count in electrons]
+    if len(counts) != 2:
+        raise ValueError(f"electrons must be a number, or the pair (spin up, spin down), got {electrons!r}")
+    if max(counts) > size:
+        raise ValueError(f"{counts[0]} electrons of spin up and {counts[1]} of spin down do not fit in {size} orbitals")
+    return counts[0], counts[1]
+
+
+def hubbard(
+    lattice: LatticeLike,
+    U: float = 4.0,
+    t: float = 1.0,
+    *,
+    electrons: Electrons | None = None,
+    spin_order: str = "blocked",
+) -> FermionHamiltonian:
+    """-t Σ (a†(i, σ) a(j, σ) + h.c.) over the edges, plus U Σ n(i, ↑) n(i, ↓). Site i is orbital i.
+
+    Args:
+        lattice: A lattice, a list of edges, or the length of an open chain.
+        electrons: As for `FermionHamiltonian`; by default one for each site.
+
+    >>> hubbard(6, U=8)
+    FermionHamiltonian(orbitals=6, electrons=(3, 3), spin_order='blocked')
+    """
+    sites = _as_lattice(lattice)
+    size, hopping = checked_size(sites.num_qubits, "the number of sites"), _checks.real(t, "t")
+    one_body, two_body = np.zeros((size, size)), np.zeros((size,) * 4)
+    for first, second in sites.edges:
+        one_body[[first, second], [second, first]] -= hopping
+    np.fill_diagonal(two_body, _checks.real(U, "U"))
+    return FermionHamiltonian(one_body, two_body, size if electrons is None else electrons, spin_order=spin_order)

@@ -1,0 +1,121 @@
+"""Restricted Hartree-Fock, closed-shell or open-shell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import expm, expm_frechet
+from scipy.optimize import linear_sum_assignment, minimize
+
+from torchprop.circuit.circuit import Circuit
+from torchprop.fermions.integrals import Integrals
+
+_STATIONARY = 3e-3  # a slope of the energy, over the largest integral; some programs converge loosely
+_ITERATIONS = 40
+
+
+@dataclass(frozen=True)
+class MeanField:
+    orbitals: np.ndarray  # as columns, in the user's orbitals
+    occupied: np.ndarray  # [spins, orbitals], of 0 and 1
+    energy: float
+
+    @property
+    def bits(self) -> int:
+        """The occupied modes."""
+        return sum(1 << mode for mode in np.flatnonzero(self.occupied).tolist())
+
+    def near_the_identity(self) -> MeanField:
+        """The same orbitals in another order and with other signs, so that few gates rotate to them."""
+        order = linear_sum_assignment(-np.square(self.orbitals))[1]
+        orbitals = self.orbitals[:, order]
+        return replace(
+            self, orbitals=orbitals * np.where(np.diagonal(orbitals) < 0, -1, 1), occupied=self.occupied[:, order]
+        )
+
+    def circuit(self, qubits: Sequence[int]) -> Circuit:
+        """Its initial state is the determinant in these orbitals, and its gates lead to the user's."""
+        size, labels = len(self.orbitals), self.occupied.ravel()[np.argsort(qubits)]
+        circuit = Circuit(2 * size, initial_state=[str(int(label)) for label in labels])
+        for modes in (qubits[:size], qubits[size:]):
+            circuit.orbital_rotation(self.orbitals, modes)
+        return circuit
+
+
+def fock_matrices(integrals: Integrals, densities: np.ndarray) -> np.ndarray:
+    """For each spin, from its density matrix."""
+    coulomb = np.tensordot(integrals.two_body, densities.sum(0))
+    return (
+        integrals.one_body + coulomb - np.einsum("pqrs,xrs->xpq", integrals.two_body.transpose(0, 2, 1, 3), densities)
+    )
+
+
+def _densities(orbitals: np.ndarray, occupied: np.ndarray) -> np.ndarray:
+    return (orbitals * occupied[:, None]) @ orbitals.T
+
+
+def _measured(
+    integrals: Integrals, orbitals: np.ndarray, occupied: np.ndarray
+) -> tuple[MeanField, np.ndarray, np.ndarray]:
+    """With its Fock matrices, and the derivatives of its energy by the orbitals."""
+    densities = _densities(orbitals, occupied)
+    focks = fock_matrices(integrals, densities)
+    energy = integrals.constant + float(((integrals.one_body + focks) * densities).sum()) / 2
+    return MeanField(orbitals, occupied, energy), focks, 2 * (focks @ orbitals * occupied[:, None]).sum(0)
+
+
+def _filled(levels: np.ndarray, electrons: tuple[int, int]) -> np.ndarray:
+    ranks = np.argsort(np.argsort(levels, kind="stable"))
+    return np.array([ranks < count for count in electrons], float)
+
+
+def _best_basis_state(integrals: Integrals, electrons: tuple[int, int]) -> MeanField:
+    """The first orbitals need not be the occupied ones: some programs sort them by symmetry."""
+    identity, found = np.eye(integrals.size), []
+    for levels in (np.arange(integrals.size), np.diagonal(integrals.one_body)):
+        for _ in range(4):
+            field, focks, _ = _measured(integrals, identity, _filled(levels, electrons))
+            found.append(field)
+            levels = np.diagonal(focks.sum(0))
+    lowest = min(field.energy for field in found)
+    return next(field for field in found if field.energy <= lowest + 1e-10 * abs(lowest))
+
+
+def _iterated(integrals: Integrals, electrons: tuple[int, int], fock: np.ndarray) -> MeanField:
+    """The lowest state of a damped iteration. That can oscillate, but it finds which orbitals are occupied."""
+    found = []
+    for _ in range(_ITERATIONS):
+        levels, orbitals = np.linalg.eigh(fock)
+        field, focks, _ = _measured(integrals, orbitals, _filled(levels, electrons))
+        found.append(field)
+        fock = 0.7 * fock + 0.3 * focks.mean(0)
+    return min(found, key=lambda field: round(field.energy, 10))
+
+
+def _relaxed(integrals: Integrals, start: MeanField, scale: float) -> MeanField:
+    def generator_of(flat: np.ndarray) -> np.ndarray:
+        return flat.reshape(start.orbitals.shape) - flat.reshape(start.orbitals.shape).T
+
+    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        generator = generator_of(flat)
+        field, _, slopes = _measured(electronic, start.orbitals @ expm(generator), start.occupied)
+        gradient = expm_frechet(generator.T, start.orbitals.T @ slopes, compute_expm=False)
+        return field.energy / scale, (gradient - gradient.T).ravel() / scale
+
+    electronic, options = integrals._replace(constant=0.0), {"ftol": 1e-16, "gtol": 1e-10, "maxiter": 1000}
+    best = minimize(objective, np.zeros(start.orbitals.size), jac=True, method="L-BFGS-B", options=options).x
+    return _measured(integrals, start.orbitals @ expm(generator_of(best)), start.occupied)[0]
+
+
+def solve(integrals: Integrals, electrons: tuple[int, int]) -> MeanField:
+    """The given orbitals stay if they are already a solution, even where a lower one breaks their symmetry."""
+    given = _best_basis_state(integrals, electrons)
+    _, focks, slopes = _measured(integrals, given.orbitals, given.occupied)
+    scale = float(np.abs(integrals.two_body).max() or np.abs(integrals.one_body).max()) or 1.0
+    if np.abs(slopes - slopes.T).max() <= _STATIONARY * scale:
+        return given
+    starts = [_iterated(integrals, electrons, fock) for fock in (integrals.one_body, focks.mean(0))]
+    found = [_relaxed(integrals, start, scale) for start in (*starts, given)]
+    return min(found, key=lambda field: round(field.energy / scale, 7)).near_the_identity()

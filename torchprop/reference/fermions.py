@@ -1,0 +1,101 @@
+"""Reference energies of a `FermionHamiltonian`, for its own numbers of electrons."""
+
+from __future__ import annotations
+
+import importlib.util
+import itertools
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from torchprop.fermions.determinants import sector
+from torchprop.fermions.determinants.space import Space
+from torchprop.fermions.determinants.strings import MAX_ORBITALS, all_strings
+from torchprop.fermions.hamiltonian import FermionHamiltonian
+from torchprop.fermions.integrals import Integrals
+from torchprop.fermions.mean_field import fock_matrices
+
+_FEW_COUPLINGS, _MOST_COUPLINGS = 5e6, 1e8  # up to which our own Lanczos is used with PySCF at hand, and without it
+_FCI_WORK = 4e10  # determinants times the fourth power of the orbitals: a minute or two
+_CCSD_WORK = 5e9  # the square of the occupied orbitals times the fourth power of the others
+
+
+def _has_pyscf() -> bool:
+    return importlib.util.find_spec("pyscf") is not None
+
+
+def full_ci(hamiltonian: FermionHamiltonian) -> tuple[float | None, str]:
+    """The exact energy and its method; or None, and why there is none."""
+    size, electrons = hamiltonian.num_orbitals, hamiltonian.electrons
+    count = sector.dimension(size, electrons)
+    couplings = count * (1 + sum(n * (size - n) for n in electrons)) ** 2 / 5
+    if size <= MAX_ORBITALS and couplings <= (_FEW_COUPLINGS if _has_pyscf() else _MOST_COUPLINGS):
+        return _lanczos(hamiltonian._integrals, electrons), "FCI"
+    if count * size**4 > _FCI_WORK or size > 62:
+        return None, f"none: {count:.1e} determinants are too many for FCI"
+    if not _has_pyscf():
+        return None, f"none: FCI of {count:,} determinants needs PySCF, from the extra torchprop[chemistry]"
+    from pyscf import fci
+
+    one_body, two_body, constant = hamiltonian._integrals.rotated(_canonical(hamiltonian)[0])
+    solver = fci.direct_spin1.FCI()
+    solver.conv_tol, solver.max_cycle, solver.max_space, solver.verbose = 1e-9, 300, 24, 0
+    energy = solver.kernel(one_body, two_body, size, electrons, ecore=constant)[0]
+    return float(energy), "FCI" if solver.converged else "FCI, not converged: an upper bound"
+
+
+def _lanczos(integrals: Integrals, electrons: tuple[int, int]) -> float:
+    strings = itertools.product(*(all_strings(integrals.size, count).tolist() for count in electrons))
+    space = Space(integrals, np.array(list(strings)), math.inf)
+    if len(space) <= 100:
+        return integrals.constant + float(np.linalg.eigvalsh(list(map(space.times_hamiltonian, np.eye(len(space)))))[0])
+    # ARPACK would miss an eigenvalue of 0, and the lowest lies below the whole diagonal.
+    shift = space.diagonal.min() + (np.abs(integrals.one_body).max() + np.abs(integrals.two_body).max() or 1.0)
+    operator = LinearOperator(
+        (len(space),) * 2, lambda v: space.times_hamiltonian(v.ravel()) - shift * v.ravel(), dtype=float
+    )
+    start = np.random.default_rng(0).normal(size=len(space))
+    return integrals.constant + float(shift + eigsh(operator, k=1, which="SA", v0=start, tol=1e-11)[0][0])
+
+
+def _canonical(hamiltonian: FermionHamiltonian) -> tuple[np.ndarray, np.ndarray]:
+    """The mean field's orbitals and their occupations, as PySCF lists them."""
+    field = hamiltonian._mean_field
+    fock = fock_matrices(hamiltonian._integrals, (field.orbitals * field.occupied[:, None]) @ field.orbitals.T).mean(0)
+    blocks = [field.orbitals[:, field.occupied.sum(0) == count] for count in (2, 1, 0)]
+    orbitals = np.hstack([block @ np.linalg.eigh(block.T @ fock @ block)[1] for block in blocks])
+    return orbitals, np.sort(field.occupied.sum(0))[::-1].copy()
+
+
+def coupled_cluster(hamiltonian: FermionHamiltonian) -> tuple[float | None, str]:
+    """The CCSD energy, which is no upper bound; or None, and why there is none."""
+    size, (down, up) = hamiltonian.num_orbitals, sorted(hamiltonian.electrons)
+    if not _has_pyscf():
+        return None, "none: CCSD needs PySCF, from the extra torchprop[chemistry]"
+    if up**2 * (size - down) ** 4 > _CCSD_WORK:
+        return None, f"none: {size} orbitals are too many for an affordable CCSD"
+    if not down or up == size:
+        return None, "none: the orbitals of one spin are all full or all empty"
+    from pyscf import ao2mo, cc, gto, scf
+
+    orbitals, occupations = _canonical(hamiltonian)
+    one_body, two_body, _ = hamiltonian._integrals.rotated(orbitals)
+    model: Any = gto.M(verbose=0)
+    model.nelectron, model.spin, model.nao, model.incore_anyway = up + down, up - down, size, True
+    field = scf.RHF(model) if up == down else scf.UHF(model)
+    field.get_hcore, field.get_ovlp = lambda *_: one_body, lambda *_: np.eye(size)
+    field._eri, field.chkfile = ao2mo.restore(8, two_body, size), None
+    field.mo_coeff = np.eye(size) if up == down else np.array([np.eye(size)] * 2)
+    field.mo_occ = occupations if up == down else np.array([occupations > 0, occupations > 1], float)
+    solver = cc.CCSD(field).set(max_cycle=100, conv_tol=1e-8)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # a closed gap divides by zero
+            solver.kernel()
+    except (ValueError, AttributeError, np.linalg.LinAlgError):  # its extrapolation fails on what diverges
+        solver.converged = False
+    if not solver.converged:
+        return None, "none: CCSD does not converge"
+    return hamiltonian.hartree_fock_energy + float(solver.e_corr), "CCSD"
