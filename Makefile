@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Bytecode is written on first import, below. Without it, every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install test test-versions lint wheel-check figures benchmark scoreboard
+.PHONY: run install test test-versions lint wheel-check figures benchmark scoreboard gpu-check
 
 run: install
 	$(BIN)/torchprop $(ARGS)
@@ -41,6 +41,9 @@ figures: install
 
 benchmark: install
 	$(BIN)/python -m experiments.benchmark $(ARGS)
+
+gpu-check: install
+	$(BIN)/python -m experiments.gpu_check $(ARGS)
 
 scoreboard: install
 	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e ".[experiments]"

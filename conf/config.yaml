@@ -9,10 +9,11 @@ defaults:
 
 qubits: null  # by default what the files or the lattice say, or else the task's own size (32 for vqe)
 seed: 0
-device: auto  # cuda where there is one
+device: auto  # cuda where there is one and the work is large enough for it
+backend: auto  # torch runs propagation and evaluation without Numba; numba keeps propagation on the CPU
 dtype: float64
 
-method: null  # auto, graph, state or numeric; by default the graph, or else the state if only that fits
+method: null  # auto, graph, state, scan or numeric; by default the graph, or else the state if only that fits
 threshold: null  # of the numeric method
 
 start: auto  # product, random, or a file of parameters; auto is product where the ansatz allows it

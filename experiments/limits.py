@@ -25,7 +25,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprop as tp
 from experiments import workloads
-from experiments.measuring import PeakMemory, best_time, timed
+from experiments.measuring import PeakMemory, median_time, timed
 from torchprop.cli.main import config_folder
 
 
@@ -54,7 +54,7 @@ def _propagation(problem: tuple[Any, Any], make: Callable[..., Any] = tp.propaga
     seconds, surrogate = timed(lambda: make(*problem, max_memory="8GB", progress=False))
     memory = peak()
     if seconds < 2 and make is tp.propagate:
-        seconds = best_time(lambda: make(*problem), 4)
+        seconds = median_time(lambda: make(*problem), 4)
     return seconds, memory, surrogate.num_nodes
 
 
@@ -144,9 +144,9 @@ def kernel() -> None:
         surrogate = tp.propagate(*workload.for_torchprop())
         for rows, lanes in ((1, 1), (64, 8)):
             angles, cells = torch.tensor(workload.angles(rows)), np.zeros(2 * lanes * surrogate.num_nodes)
-            ours = best_time(lambda s=surrogate, a=angles: _gradient(s, a)) / rows  # type: ignore[misc]
+            ours = median_time(lambda s=surrogate, a=angles: _gradient(s, a)) / rows  # type: ignore[misc]
             # The least that this layout allows: fill the same memory, then update it, in order.
-            floor = best_time(lambda c=cells: (c.fill(1.0), np.multiply(c, 2.0, out=c)), 1) / lanes  # type: ignore[misc]
+            floor = median_time(lambda c=cells: (c.fill(1.0), np.multiply(c, 2.0, out=c)), 1) / lanes  # type: ignore[misc]
             cycles = [seconds * hertz / surrogate.num_nodes for seconds in (ours, floor)]
             print(
                 f"{name}, {lanes} lanes, for each node and sample: {cycles[0]:.1f} cycles (floor {cycles[1]:.1f}), "

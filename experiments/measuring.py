@@ -26,14 +26,6 @@ def median_time(function: Callable[[], Any], seconds: float = 2.0) -> float:
     return statistics.median(times)
 
 
-def best_time(function: Callable[[], Any], seconds: float = 2.0) -> float:
-    """The fastest of the calls that fit in `seconds`, and of at least one."""
-    times = [timed(function)[0]]
-    while sum(times) + times[-1] < seconds:
-        times.append(timed(function)[0])
-    return min(times)
-
-
 class PeakMemory:
     """The peak of this process's resident memory, above what it holds now, in MB."""
 

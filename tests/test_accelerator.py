@@ -44,3 +44,31 @@ def test_every_task_has_a_scenario():
 @pytest.mark.parametrize(("largest", "options"), [(1000, {}), (1000, {"frontier": "tensor"}), (10**6, {})])
 def test_a_full_card_raises_the_documented_error(worker, largest, options):
     assert worker(scenarios.out_of_memory, largest, options) == "MemoryLimitError"
+
+
+@pytest.mark.parametrize("rows", [(), (4,)])
+@pytest.mark.parametrize(("ansatz", "most"), [("paper", 100), ("staircase", 300), ("few terms", 20)])
+def test_a_step_takes_few_launches_no_wait_and_no_scattered_addition(worker, ansatz, most, rows):
+    launches, waits, names = worker(scenarios.counted_step, ansatz, rows)
+    assert launches <= most
+    assert waits == 0
+    assert not [name for name in names if any(kind in name for kind in ("index_add", "scatter", "index_put"))]
+    assert names & {"aten.addmv_.default", "aten.addmm_.default"}
+
+
+def test_deterministic_mode_does_without_the_sparse_library(worker):
+    assert not worker(scenarios.counted_step, "paper", (2,), True)[2] & {"aten.addmv_.default", "aten.addmm_.default"}
+
+
+@pytest.mark.parametrize(("kind", "cause"), [("works", None), ("waits", "not permitted"), ("stale", "other numbers")])
+def test_training_captures_its_step_or_says_why_not(worker, kind, cause):
+    on_cpu, on_card, launches, messages = worker(scenarios.captured_training, kind)
+    assert on_card == pytest.approx(on_cpu, abs=1e-6)
+    assert (launches < 40) == (cause is None)
+    assert [cause in message for message in messages if "CUDA graph" in message] == [True] * bool(cause)
+
+
+@pytest.mark.parametrize(("line", "device"), [("ansatz=staircase", "cpu"), ("qubits=16 restarts=4000", "card")])
+def test_small_work_stays_on_the_cpu(worker, line, device, tmp_path):
+    chosen, printed = worker(scenarios.automatic_device, line, tmp_path)
+    assert (chosen, "staying on the CPU" in printed) == (device, device == "cpu")

@@ -1,54 +1,27 @@
 """Symbolic Pauli propagation: expectation values of parametrised circuits as a torch Module."""
 
-from torchprop import (
-    _moved,
-    analysis,
-    ansatz,
-    distributed,
-    fermions,
-    hamiltonians,
-    lattices,
-    learning,
-    reference,
-    training,
-)
-from torchprop._memory import MemoryLimitError
-from torchprop._version import __version__
-from torchprop.circuit.circuit import Circuit
-from torchprop.interop.observables.reading import read_observable
-from torchprop.interop.observables.writing import write_observable
-from torchprop.interop.pennylane.reading import from_pennylane
-from torchprop.interop.qasm.reading import read_circuit
-from torchprop.interop.qiskit.reading import from_qiskit
-from torchprop.methods.choice import expectation
-from torchprop.methods.graph.module import Surrogate
-from torchprop.methods.graph.propagate import propagate
-from torchprop.methods.graph.storage import load
-from torchprop.pauli.sums import PauliSum
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
 
-_moved.register()
+from torchprop._version import __version__ as __version__
 
-__all__ = [
-    "Circuit",
-    "MemoryLimitError",
-    "PauliSum",
-    "Surrogate",
-    "__version__",
-    "analysis",
-    "ansatz",
-    "distributed",
-    "expectation",
-    "fermions",
-    "from_pennylane",
-    "from_qiskit",
-    "hamiltonians",
-    "lattices",
-    "learning",
-    "load",
-    "propagate",
-    "read_circuit",
-    "read_observable",
-    "reference",
-    "training",
-    "write_observable",
-]
+
+def _is_the_command() -> bool:
+    program = (getattr(sys, "argv", None) or [""])[0]
+    if program == "-m":  # Python is still looking for the module
+        return sys.orig_argv[-len(sys.argv)] == "torchprop"
+    return os.path.basename(program) in ("torchprop", "torchprop.exe")
+
+
+if TYPE_CHECKING or not _is_the_command():
+    from torchprop._public import *  # noqa: F403
+    from torchprop._public import __all__ as __all__
+else:  # the command prints its help, and names a mistyped key, before it imports torch
+
+    def __getattr__(name: str) -> Any:
+        path = os.path.join(os.path.dirname(__file__), name)
+        if name.startswith("_") or os.path.isdir(path) or os.path.exists(f"{path}.py"):
+            raise AttributeError(name)  # an import statement then looks for the submodule
+        return getattr(importlib.import_module("torchprop._public"), name)

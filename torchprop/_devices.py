@@ -28,12 +28,30 @@ def checked_device(name: torch.device | str) -> torch.device:
     return device
 
 
+def best_device() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
 def widest_float(device: torch.device) -> torch.dtype:
     """float64, except on devices such as Apple's, which have none."""
     try:
         return torch.empty(0, dtype=torch.float64, device=device).dtype
     except TypeError:
         return torch.float32
+
+
+_last_free: dict[torch.device, int] = {}
+
+
+def free_memory(device: torch.device) -> int | None:
+    """The bytes that torch could still take on a GPU; None on other devices."""
+    if device.type != "cuda":
+        return None
+    # While a CUDA graph is captured, the shapes must stay those of the runs before it.
+    if device not in _last_free or not torch.cuda.is_current_stream_capturing():
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        _last_free[device] = torch.cuda.mem_get_info(device)[0] + cached
+    return _last_free[device]
 
 
 def host_doubles(values: Any) -> Tensor:

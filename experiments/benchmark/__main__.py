@@ -20,6 +20,10 @@ from torchprop._devices import checked_device
 def _applies(contender: str, workload: str) -> bool:
     if contender == "lightning.qubit":
         return workload == STATE_VECTOR_WORKLOAD
+    if contender == "TensorCircuit-NG":
+        return workload in ("paper", "deep") or workload.startswith("paper-") and workload != "paper-cut"
+    if contender == "torchprop scan":
+        return not workload.endswith("-cut")
     return contender != "quimb" or not (workload.endswith("-cut") or workload == "lattice")
 
 

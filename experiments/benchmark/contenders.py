@@ -7,22 +7,26 @@ A contender takes a workload and does its imports and translation, which are not
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from experiments.benchmark import compiled_network
 from experiments.workloads import Workload
 
 Step = Callable[[np.ndarray], tuple[Any, Any]]
 Propagate = Callable[[], Step]
+
+_TO_Z = {"X": ["h"], "Y": ["sdg", "h"], "Z": []}
 
 
 def _one_by_one(function: Callable[[np.ndarray], tuple[Any, Any]]) -> Step:
     return lambda angles: tuple(zip(*map(function, angles), strict=True))  # type: ignore[return-value]
 
 
-def torchprop(workload: Workload, device: str, evaluator: str) -> Propagate:
+def torchprop(workload: Workload, device: str, **choices: str) -> Propagate:
     import torch
 
     import torchprop as tp
@@ -30,8 +34,15 @@ def torchprop(workload: Workload, device: str, evaluator: str) -> Propagate:
     circuit, hamiltonian = workload.for_torchprop()
 
     def propagate() -> Step:
-        options: Any = {"evaluator": evaluator, "device": device, "progress": False, "max_memory": "8GB"}
-        surrogate = tp.propagate(circuit, hamiltonian, **options, **workload.cutoffs)
+        options: Any = {
+            **choices,
+            "device": device,
+            "progress": False,
+            "max_memory": "2GB" if "method" in choices else "8GB",
+        }
+        surrogate = (tp.expectation if "method" in choices else tp.propagate)(
+            circuit, hamiltonian, **options, **workload.cutoffs
+        )
 
         def step(angles: np.ndarray) -> tuple[Any, Any]:
             # One sample has no batch axis, as in a training loop.
@@ -41,7 +52,7 @@ def torchprop(workload: Workload, device: str, evaluator: str) -> Propagate:
             gradients = theta.grad.numpy(force=True)  # type: ignore[union-attr]
             return values.numpy(force=True).reshape(-1), gradients.reshape(angles.shape)
 
-        step.nodes = surrogate.num_nodes  # type: ignore[attr-defined]
+        step.nodes = getattr(surrogate, "num_nodes", None)  # type: ignore[attr-defined]
         return step
 
     return propagate
@@ -161,6 +172,45 @@ def monoprop(workload: Workload, _device: str) -> Propagate:
     return propagate
 
 
+def tencirpauli(workload: Workload, _device: str) -> Propagate:
+    """It propagates numbers, so it does all its work again in each step."""
+    import tencirpauli as tcp
+
+    if "max_frequency" in workload.cutoffs:
+        raise NotImplementedError("no frequency cutoff")
+    size, count = workload.num_qubits, itertools.count()
+    tape = tcp.GateTape(size)
+    for name, qubits in workload.gates:
+        if name.islower():
+            (tape.cz if name == "cz" else tape.cnot)(*qubits)
+        elif len(set(name)) == 1:
+            getattr(tape, f"r{name.lower()}")(*qubits, parameter=next(count))
+        else:  # through one-qubit Cliffords, which change no weight
+            for gate, qubit in [(g, q) for p, q in zip(name, qubits, strict=True) for g in _TO_Z[p]]:
+                getattr(tape, gate)(qubit)
+            tape.rzz(*qubits, parameter=next(count))
+            for gate, qubit in [(g, q) for p, q in zip(name, qubits, strict=True) for g in _TO_Z[p][::-1]]:
+                getattr(tape, gate.removesuffix("dg"))(qubit)
+    labels = [
+        ("".join(dict(zip(qs, word, strict=True)).get(q, "I") for q in range(size)), c)
+        for c, word, qs in workload.terms
+    ]
+    operator = tcp.PauliOperator.from_terms(size, labels)
+
+    def propagate() -> Step:
+        engine = tcp.PropagationEngine(
+            tape, operator, max_weight=workload.cutoffs.get("max_weight"), max_bytes=8 * 10**9
+        )
+        return _one_by_one(lambda angles: ((found := engine.value_and_grad(angles)).value, found.gradient))
+
+    return propagate
+
+
+def tensorcircuit(workload: Workload, _device: str) -> Propagate:
+    compiled = compiled_network.value_and_gradient(workload)
+    return lambda: _one_by_one(compiled())
+
+
 def lightning(workload: Workload, _device: str) -> Propagate:
     circuit, qml = _pennylane_problem(workload, has_rotations=True)
 
@@ -231,10 +281,13 @@ def quimb(workload: Workload, device: str) -> Propagate:
 
 
 CONTENDERS: dict[str, Callable[[Workload, str], Propagate]] = {
-    "torchprop": functools.partial(torchprop, evaluator="auto"),
-    "torchprop tensor": functools.partial(torchprop, evaluator="tensor"),
+    "torchprop": torchprop,
+    "torchprop scan": functools.partial(torchprop, method="scan"),
+    "torchprop tensor": functools.partial(torchprop, evaluator="tensor", frontier="tensor"),
     "pauli-propagator": pauli_propagator,
     "monoprop": monoprop,
+    "TenCirPauli": tencirpauli,
+    "TensorCircuit-NG": tensorcircuit,
     "quimb": quimb,
     "lightning.qubit": lightning,
 }

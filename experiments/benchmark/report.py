@@ -13,11 +13,11 @@ from experiments.workloads import EXPECTED
 Row = dict[str, Any]
 
 GROWTH = {
-    "qubits (depth 3)": {n: "paper" if n == 32 else f"paper-{n}x3" for n in (8, 16, 32, 64, 256, 1024)},
-    "depth (32 qubits)": {d: {3: "paper", 6: "deep"}.get(d, f"paper-32x{d}") for d in range(1, 9)},
+    "qubits (depth 3)": {n: "paper" if n == 32 else f"paper-{n}x3" for n in (8, 32, 128, 1024)},
+    "depth (32 qubits)": {d: {3: "paper", 6: "deep"}.get(d, f"paper-32x{d}") for d in (1, 2, 3, 4, 6, 8, 10)},
 }
-GROWING = ("torchprop", "pauli-propagator", "monoprop", "quimb")
-PAULI_PEERS = ("pauli-propagator", "monoprop")
+GROWING = ("torchprop", "torchprop scan", "TensorCircuit-NG", "pauli-propagator", "monoprop", "TenCirPauli", "quimb")
+PAULI_PEERS = ("pauli-propagator", "monoprop", "TenCirPauli")
 COLUMNS = (
     "workload contender agrees value gradient_norm nodes propagation step sample rows total memory batch_memory stopped"
 )
@@ -26,8 +26,8 @@ COLUMNS = (
 def _compare(rows: list[Row]) -> None:
     ours = {
         row["workload"]: (row["value"], row["gradient_norm"])
-        for row in rows
-        if row["contender"] == "torchprop" and "value" in row
+        for row in reversed(rows)
+        if row["contender"] in ("torchprop", "torchprop scan") and "value" in row
     }
     for row in rows:
         if "value" in row:
@@ -79,7 +79,7 @@ def _ratios(rows: list[Row], workloads: list[str]) -> list[str]:
 
 
 def _plot(rows: list[Row], path: Path) -> None:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(9, 4), layout="constrained")
     for axes, (label, series) in zip(figure.subplots(1, 2, sharey=True), GROWTH.items(), strict=True):
         for contender in GROWING:
             totals = {
@@ -90,7 +90,7 @@ def _plot(rows: list[Row], path: Path) -> None:
         axes.set(xlabel=label, yscale="log", xscale="log" if "qubits (" in label else "linear")
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("propagation and 1,000 gradients (s)")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=len(GROWING), frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)
 
 

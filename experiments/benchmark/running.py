@@ -21,7 +21,12 @@ from experiments.benchmark.worker import MARK
 from experiments.workloads import EXPECTED
 
 # The pinned PennyLane of pauli-propagator does not import beside a newer autoray.
-PEERS = {"pauli-propagator": ["pauli-propagator==3.4.0", "autoray<0.8"], "monoprop": ["monoprop==0.9.2"]}
+PEERS = {
+    "pauli-propagator": ["pauli-propagator==3.4.0", "autoray<0.8"],
+    "monoprop": ["monoprop==0.9.2"],
+    "TenCirPauli": ["tencirpauli==0.5.0"],
+    "TensorCircuit-NG": ["tensorcircuit-ng==1.11.0", "jax==0.12.1"],
+}
 STATE_VECTOR_WORKLOAD = "paper-20x3"
 
 

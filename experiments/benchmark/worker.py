@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import statistics
 import sys
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from experiments import workloads
 from experiments.benchmark.contenders import CONTENDERS
-from experiments.measuring import PeakMemory, best_time, timed
+from experiments.measuring import PeakMemory, median_time, timed
 
 BATCH = 256
 MARK = "RESULT "
@@ -34,15 +35,15 @@ def measure(contender: str, name: str, device: str, with_batch: str) -> None:
     report(propagation=propagation, nodes=getattr(step, "nodes", None))
     first, (values, gradients) = timed(lambda: step(angles[:1]))
     report(value=float(values[0]), gradient_norm=float(np.linalg.norm(gradients[0])), memory=peak(), step=first)
-    single = min(first, best_time(lambda: step(angles[:1]), 5))
+    single = first if first > 10 else median_time(lambda: step(angles[:1]), 2)
     report(step=single)
     if with_batch == "yes":
         # Whoever would need more than a few seconds is timed on the first rows, in the same way.
-        rows = BATCH if single * BATCH < 10 else max(int(4 / single), 2)
-        report(sample=best_time(lambda: step(angles[:rows]), 3) / rows, rows=rows, batch_memory=peak())
-    for _ in range(min(int(6 / max(propagation, 1e-3)), 4)):
-        propagation = min(propagation, timed(prepare(workload, device))[0])
-        report(propagation=propagation)
+        rows = BATCH if single * BATCH < 6 else max(int(1 / single), 1)
+        sample = single if rows == 1 else median_time(lambda: step(angles[:rows]), 1.5) / rows
+        report(sample=sample, rows=rows, batch_memory=peak())
+    repeats = [timed(prepare(workload, device))[0] for _ in range(min(int(3 / max(propagation, 1e-3)), 4))]
+    report(propagation=statistics.median([propagation, *repeats]))
 
 
 if __name__ == "__main__":

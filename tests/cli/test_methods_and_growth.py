@@ -70,3 +70,13 @@ def test_native_growth_goes_on_from_a_file_and_reports_an_estimate(command):
     assert first["energy"] is None and 0 < first["uncertainty"] < 0.05
     assert first["two_qubit_gates"] <= 24 < second["two_qubit_gates"]
     assert second["estimated_energy"] < first["estimated_energy"]
+
+
+def test_the_whole_job_in_torch_alone(command, monkeypatch):
+    from torchprop.methods.graph.evaluators import fused
+    from torchprop.methods.graph.frontier import fused as frontier
+
+    usual = command(SMALL)["energy"]
+    monkeypatch.setattr(fused, "sweep_blocks", None)
+    monkeypatch.setattr(frontier, "_advance", None)
+    assert command(f"{SMALL} backend=torch", "torch")["energy"] == pytest.approx(usual, abs=1e-6)

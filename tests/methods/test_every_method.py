@@ -18,11 +18,13 @@ WAYS = {
     "graph": {"method": "graph"},
     "state": {"method": "state"},
     "state in torch": {"method": "state", "evaluator": "tensor"},
+    "scan": {"method": "scan"},
+    "scan in torch": {"method": "scan", "evaluator": "tensor"},
     "numeric": {"method": "numeric", "threshold": 0},
     "auto": {},
 }
 every_way = pytest.mark.parametrize("way", WAYS)
-exact_ways = pytest.mark.parametrize("way", ["graph", "state", "state in torch"])
+exact_ways = pytest.mark.parametrize("way", ["graph", "state", "state in torch", "scan"])
 
 
 def make(problem, way, observables=None):

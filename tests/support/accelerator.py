@@ -27,6 +27,7 @@ class Card:
     largest_tensor: float = math.inf  # in bytes
     launches: int = 0
     waits: int = 0  # times that the host needed a result
+    recording: list | None = None
     names: set = dataclasses.field(default_factory=set)
 
 
@@ -34,14 +35,18 @@ card = Card()
 
 
 class CardTensor(torch.Tensor):
+    """It can also hold a sparse tensor, of which only the operators know."""
+
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, data):
         if data.dtype == torch.float64 and not card.has_float64:
             raise TypeError("this card has no float64")
-        if data.nbytes > card.largest_tensor:
+        if (data.values() if data.is_sparse_csr else data).untyped_storage().nbytes() > card.largest_tensor:
             raise torch.OutOfMemoryError("the card is out of memory")
-        layout = {"strides": data.stride(), "storage_offset": data.storage_offset(), "dtype": data.dtype}
+        layout = {"dtype": data.dtype}
+        if not data.is_sparse_csr:
+            layout |= {"strides": data.stride(), "storage_offset": data.storage_offset()}
         tensor = torch.Tensor._make_wrapper_subclass(cls, data.shape, device=torch.device(NAME, 0), **layout)
         tensor.held = data
         return tensor
@@ -105,6 +110,8 @@ def _launch(operator, args, kwargs):
         return result
     card.launches += not operator.is_view
     card.names.add(str(operator))
+    if card.recording is not None:
+        card.recording.append((operator, host_args, host_kwargs, result))
     result = pytree.tree_map_only(torch.Tensor, CardTensor, result)
     if operator._schema.is_mutable or (reads_card and not strays):
         return return_and_correct_aliasing(operator, args, kwargs, result)
@@ -125,6 +132,11 @@ class _PythonData(TorchFunctionMode):
         kwargs, first = kwargs or {}, args[0] if args else None
         if function in (torch.tensor, torch.as_tensor) and _is_card(kwargs.get("device")):
             return function(*args, **kwargs | {"device": "cpu"}).to(NAME)
+        if function is torch.sparse_csr_tensor and isinstance(first, CardTensor):
+            if not all(isinstance(part, CardTensor) for part in args[:3]):
+                raise RuntimeError("a sparse tensor was given parts on the card and on the CPU")
+            card.waits += kwargs.get("check_invariants", False)
+            return CardTensor(function(*(part.held for part in args[:3]), *args[3:], **kwargs | {"device": "cpu"}))
         if isinstance(first, CardTensor):
             if function is torch.Tensor.new_tensor:
                 return torch.tensor(args[1], dtype=first.dtype, device="cpu").to(NAME)
@@ -133,6 +145,27 @@ class _PythonData(TorchFunctionMode):
             if getattr(function, "__self__", None) is torch._C.TensorBase.data and len(args) == 2:
                 first.held = args[1].held  # tensor.data = ...
         return function(*args, **kwargs)
+
+
+def record(work, _device):
+    """As a CUDA graph: the same launches on the same memory, with no Python in between. A wait breaks the capture."""
+    card.recording, waits = (launches := []), card.waits
+    try:
+        results = work()
+    finally:
+        card.recording = None
+    if card.waits > waits:
+        raise RuntimeError("operation not permitted when stream is capturing")
+
+    def replay():
+        card.launches += 1
+        for operator, args, kwargs, kept in launches:
+            if not operator.is_view:
+                for old, new in zip(*map(pytree.tree_leaves, (kept, operator(*args, **kwargs))), strict=True):
+                    if isinstance(old, torch.Tensor) and old is not new:
+                        old.detach().copy_(new)
+
+    return replay, results
 
 
 def install():

@@ -4,17 +4,19 @@ Each takes a device and a scratch folder, and returns numbers or tensors.
 """
 
 import contextlib
+import io
 import json
 import os
 import sys
 import warnings
+from unittest import mock
 
 import torch
 
 import torchprop as tp
 from tests.support import accelerator
-from tests.support.problems import ALL_GATES, NOISE, Problem, z
-from torchprop.training import Options, random_start, train
+from tests.support.problems import ALL_GATES, NOISE, Problem, value_and_gradient, z
+from torchprop.training import Options, random_start, stepping, train
 
 SCENARIOS = {}
 
@@ -160,6 +162,7 @@ TASKS = {
     "vqe under a budget": "qubits=4 optimizer.steps=4 truncation.min_coefficient=0.02 truncation.refresh_every=2",
     "evaluate": "task=evaluate qubits=4 ansatz=trotter truncation.max_weight=2",
     "vqe by state": "qubits=4 optimizer.steps=4 method=state",
+    "vqe by scan": "qubits=4 ansatz.depth=1 optimizer.steps=2 method=scan",
     "vqe by numbers": "qubits=4 optimizer.steps=4 method=numeric threshold=1e-3",
     "grow": "task=grow qubits=3 task.from_ansatz=true ansatz.depth=1 task.max_two_qubit_gates=2",
     "uccsd": "hamiltonian=hubbard qubits=4 ansatz=uccsd optimizer.steps=4 method=state",
@@ -220,3 +223,68 @@ def out_of_memory(largest_tensor, options):
             module(theta=module.theta.expand(4096, -1))
         except Exception as error:
             return type(error).__name__
+
+
+def counted_step(ansatz, rows, deterministic=False):
+    """The launches, the waits and the operators of a value with its gradient, after the first."""
+    circuit = {
+        "paper": lambda: tp.ansatz.local_entangler(32, 3),
+        "staircase": lambda: tp.ansatz.staircase(32, bridges=True),
+        "few terms": lambda: tp.ansatz.local_entangler(16, 1),
+    }[ansatz]()
+    hamiltonian, theta = (
+        tp.hamiltonians.annni(circuit.num_qubits),
+        torch.randn(*rows, len(circuit.parameter_names)).double(),
+    )
+    expected = value_and_gradient(lambda t: tp.propagate(circuit, hamiltonian)(theta=t), theta)
+    torch.use_deterministic_algorithms(deterministic)
+    with accelerator.plugged_in() as card:
+        module, theta = (
+            tp.propagate(circuit, hamiltonian, device=accelerator.NAME),
+            theta.to(accelerator.NAME).requires_grad_(),
+        )
+        for _ in range(2):
+            card.launches, card.waits, card.names = 0, 0, set()
+            value = module(theta=theta)
+            (gradient,) = torch.autograd.grad(value.sum(), theta)
+        counts = card.launches, card.waits, set(card.names)
+        torch.testing.assert_close(torch.cat([value.detach().cpu().flatten(), gradient.cpu().flatten()]), expected)
+    torch.use_deterministic_algorithms(False)
+    return counts
+
+
+def captured_training(kind):
+    """The losses on the CPU and on the card, the launches for each step there, and the warnings."""
+    circuit, hamiltonian = tp.ansatz.local_entangler(12, 3), tp.hamiltonians.annni(12)
+    start, options = tp.training.random_start(circuit, 2), tp.training.Options(steps=100)
+    expected = tp.training.train(tp.propagate(circuit, hamiltonian), start, options).history
+
+    def record(work, device):
+        replay, results = accelerator.record((lambda: [work()[0].tolist()]) if kind == "waits" else work, device)
+        return (lambda: None) if kind == "stale" else replay, results
+
+    with (
+        accelerator.plugged_in() as card,
+        mock.patch.multiple(stepping, can_capture=lambda _: True, record=record),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
+        history = tp.training.train(tp.propagate(circuit, hamiltonian, device=accelerator.NAME), start, options).history
+        return (
+            expected.flatten().tolist(),
+            history.flatten().tolist(),
+            card.launches / 100,
+            [str(w.message) for w in caught],
+        )
+
+
+def automatic_device(line, folder):
+    from torchprop.cli import main, run
+
+    sys.argv = ["torchprop", *line.split(), "optimizer.steps=1", "reference=false", f"hydra.run.dir={folder}"]
+    with (
+        accelerator.plugged_in(),
+        mock.patch.object(run, "best_device", lambda: accelerator.NAME),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+    ):
+        main.main()
+    return json.loads((folder / "result.json").read_text())["device"], printed.getvalue()

@@ -54,3 +54,20 @@ def test_a_step_is_captured_as_a_cuda_graph():
     for module in (surrogate, graphed):
         module(2 * inputs).sum().backward()
     torch.testing.assert_close(graphed.theta.grad, surrogate.theta.grad)
+
+
+@needs_cuda
+@pytest.mark.filterwarnings("error:the step could not be captured")
+@pytest.mark.parametrize("method", ["graph", "state", "scan"])
+def test_training_on_cuda(method):
+    circuit, hamiltonian = tp.ansatz.local_entangler(8, 2), tp.hamiltonians.annni(8)
+    start, options = tp.training.random_start(circuit, 2), tp.training.Options(steps=10)
+    modules = [tp.expectation(circuit, hamiltonian, method=method, device=device) for device in ("cpu", "cuda")]
+    torch.testing.assert_close(*(tp.training.train(module, start, options).history.cpu() for module in modules))
+
+
+@needs_cuda
+def test_cuda_gives_the_same_bits_twice():
+    module = tp.propagate(tp.ansatz.local_entangler(32, 4), tp.hamiltonians.annni(32), device="cuda")
+    gradients = [torch.autograd.grad(module(), module.theta)[0] for _ in range(20)]
+    assert all(torch.equal(gradients[0], gradient) for gradient in gradients)

@@ -16,6 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Typed loosely, since an intrinsic is called without the first argument of its definition.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
+on_compile: Callable[[], None] | None = None  # called before a kernel is compiled
 
 
 class _Cache(FunctionCache):
@@ -23,10 +24,13 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            loaded = super().load_overload(sig, target_context)
         except (OSError, EOFError, pickle.UnpicklingError):
             self._forget()
-            return None
+            loaded = None
+        if loaded is None and on_compile:
+            on_compile()
+        return loaded
 
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
@@ -38,6 +42,16 @@ class _Cache(FunctionCache):
         """The index is written first, and could now point to the code of an older source."""
         with suppress(OSError):
             os.unlink(self._cache_file._index_path)
+
+
+def is_cached(compiled: Any) -> bool:
+    """Whether the disk has a kernel for any types. True where there is no cache that could have it."""
+    try:
+        return not isinstance(getattr(compiled, "_cache", None), _Cache) or bool(
+            compiled._cache._cache_file._load_index()
+        )
+    except (OSError, EOFError, pickle.UnpicklingError):
+        return False
 
 
 def _compiled(function: F, **options: Any) -> F:

@@ -52,7 +52,7 @@ class Inspection:
             f"exact propagation: about {self.nodes:.1e} nodes and {self.memory / 1e9:.2g} GB, which "
             f"{'fits' if self.fits else 'does not fit'} in {self.max_memory / 1e9:.3g} GB",
         ]
-        for name in ("graph", "state"):
+        for name in ("graph", "state", "scan"):
             cost = self.costs.get(name)
             if cost is None:
                 lines.append(f"method {name}: out of reach, or the circuit has noise")
@@ -106,7 +106,11 @@ def inspect(
         cheaper = fits and (cut == math.inf or _trial_nodes(circuit, sample, Cutoffs(), TRIAL_MEMORY) <= cut)
         if cut == math.inf:  # too large for the trial, so only a small exact graph is surely cheaper
             cheaper = cheaper and nodes * BYTES_OF_A_NODE * len(sample) / len(words) < TRIAL_MEMORY
-    costs = {"graph": Cost(nodes * BYTES_OF_A_NODE, graph_seconds(nodes), fits), "state": survey.state}
+    costs = {
+        "graph": Cost(nodes * BYTES_OF_A_NODE, graph_seconds(nodes), fits),
+        "state": survey.state,
+        "scan": survey.scan,
+    }
     costs = {name: cost for name, cost in costs.items() if cost.memory < math.inf}
     method = min(
         (name for name, cost in costs.items() if cost.fits),

@@ -20,7 +20,7 @@ from torchprop.interop.observables.reading import read_observable
 from torchprop.interop.qasm.reading import read_circuit
 from torchprop.interop.text import read_cells
 from torchprop.methods.choice import module_for
-from torchprop.methods.costs import Survey
+from torchprop.methods.costs import Survey, graph_seconds
 from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.pauli_state import suitable_state
@@ -117,7 +117,23 @@ def _fermionic(run: Run, hamiltonian: FermionHamiltonian) -> Problem:
     return Problem(mapped, circuit, circuit.with_noise(**run.config.noise), lattice, hamiltonian, start)
 
 
-def build(run: Run, default_qubits: int = DEFAULT_QUBITS) -> Problem:
+def _step_seconds(run: Run, problem: Problem, rows: int) -> float:
+    survey = Survey(problem.circuit, problem.hamiltonian, memory_limit(run.config.max_memory))
+    seconds = {"graph": graph_seconds(min(survey.scheduled_nodes, run.cutoffs.get("max_nodes", math.inf)))}
+    if run.method not in (None, "graph"):
+        seconds |= {"state": survey.state.step_seconds, "scan": survey.scan.step_seconds}
+    # The samples of a batch share a CPU's vector lanes.
+    return seconds.get(run.method or "graph", min(seconds.values())) * max(rows / 4, 1)
+
+
+def build(run: Run, default_qubits: int = DEFAULT_QUBITS, rows: int = 1) -> Problem:
+    """`rows` is about the number of samples that the task takes at once, for each restart."""
+    problem = _problem(run, default_qubits)
+    run.settle_device(lambda: _step_seconds(run, problem, rows * run.restarts(1)) if rows else 0.0)
+    return problem
+
+
+def _problem(run: Run, default_qubits: int) -> Problem:
     config = run.config
     if (electronic := fermions_of(run, default_qubits)) is not None:
         return _fermionic(run, electronic)

@@ -10,7 +10,7 @@ import os
 import platform
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from importlib import metadata
@@ -24,18 +24,22 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchprop import _checks
-from torchprop._devices import checked_device, widest_float
+from torchprop._devices import best_device, checked_device, widest_float
 from torchprop._files import atomic_path, write_text
 from torchprop._version import __version__
+from torchprop.methods.backend import BACKENDS
 from torchprop.methods.choice import METHODS
 from torchprop.methods.graph.truncation import Cutoffs
 from torchprop.training import Options
 
 # Keys that change no result, so a run may resume under other values of them.
-_INCIDENTAL = ("progress", "cache", "checkpoint_seconds", "reference", "max_memory")
+_INCIDENTAL = ("progress", "cache", "checkpoint_seconds", "reference", "max_memory", "backend")
 # Keys that later releases added. While they are unset, checkpoints keep the names that they had.
 _ADDED = ("method", "threshold")
 _TASKS_WITH_METHODS = "vqe", "evaluate", "grow", "phase_diagram", "autoencoder", "classification", "generation", "qaoa"
+_NUMBA_TASKS = "grow", "compress", "kicked_ising", "truncation_error"
+# A step of a few hundred launches, with its optimiser, should take a GPU about this long, however small it is.
+_WORTH_A_GPU_SECONDS = 3e-3
 
 
 class Run:
@@ -53,8 +57,7 @@ class Run:
         config = self.config
         self.seed = _checks.integer(config.seed, "seed", 0, 2**31)
         self.dtype = getattr(torch, _checks.choice(config.dtype, "dtype", ("float64", "float32")))
-        automatic = "cuda" if torch.cuda.is_available() else "cpu"
-        self.device = checked_device(automatic if config.device == "auto" else config.device)
+        self.device = checked_device(best_device() if config.device == "auto" else config.device)
         if self.dtype.itemsize > widest_float(self.device).itemsize:
             raise ValueError(f"device={self.device} has no float64; set dtype=float32")
         self.cutoffs = Cutoffs(**{field.name: config.truncation[field.name] for field in fields(Cutoffs)}).given()
@@ -65,6 +68,11 @@ class Run:
                 raise ValueError(f"truncation.{min(self.cutoffs)} cuts a graph; method={self.method} does not take it")
         if config.threshold is not None and (self.cutoffs or self.method == "graph"):
             raise ValueError("threshold belongs to the numeric method, and cannot go with a graph or its cutoffs")
+        self.backend = _checks.choice(config.backend, "backend", BACKENDS)
+        if self.backend == "torch" and (
+            self.method == "numeric" or config.threshold is not None or self.task.name in _NUMBA_TASKS
+        ):
+            raise ValueError(f"backend=torch cannot run the numeric method, or the tasks {', '.join(_NUMBA_TASKS)}")
         self.options()  # refuses bad ones before any work
         torch.manual_seed(self.seed)
         if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1:
@@ -78,6 +86,17 @@ class Run:
             dist.broadcast_object_list(folders)
             self.folder, self.ranks, self.is_first = folders[0], dist.get_world_size(), dist.get_rank() == 0
         (self.folder / "error.txt").unlink(missing_ok=True)
+
+    def settle_device(self, step_seconds: Callable[[], float]) -> None:
+        """With device=auto, go back to the CPU if a step there is estimated to be too short for a GPU to gain."""
+        is_free = self.config.device == "auto" and self.ranks == 1 and self.backend != "torch"
+        if (
+            is_free
+            and self.device.type != "cpu"
+            and (self.method == "numeric" or step_seconds() < _WORTH_A_GPU_SECONDS)
+        ):
+            self.say(f"staying on the CPU, since a GPU would gain nothing here; device={self.device} overrides that")
+            self.device = torch.device("cpu")
 
     def end(self) -> None:
         if self.ranks > 1:

@@ -18,14 +18,14 @@ from torchprop.analysis.inspection import exact_nodes
 from torchprop.cli.problem import Problem
 from torchprop.cli.run import Run
 from torchprop.methods.base import Expectation
+from torchprop.methods.choice import VECTOR_METHODS
 from torchprop.methods.costs import Survey
 from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.problem import default_theta
-from torchprop.methods.state.module import state_expectation
 
 _EXACT_NODES = 3e7  # about half a minute
 _NODES_A_SECOND = 1e6
-_EXACT_SECONDS = 600  # for the state method
+_EXACT_SECONDS = 600  # for the state or the scan method
 _VALUE_SHARE = 0.4  # of the time of a value with its gradient
 _SERIES_MEMORY = 2_000_000_000
 
@@ -33,13 +33,16 @@ _SERIES_MEMORY = 2_000_000_000
 def exact_surrogate(run: Run, problem: Problem, rows: int = 1) -> Expectation | None:
     """The exact method that is quickest for this many values, or None where none can be afforded."""
     survey = Survey(problem.circuit, problem.hamiltonian, memory_limit(run.config.max_memory))
-    by_state = rows * survey.state.step_seconds * _VALUE_SHARE if survey.state.fits else math.inf
-    nodes = exact_nodes(survey) if by_state > 1 else math.inf
-    if nodes <= min(_EXACT_NODES, by_state * _NODES_A_SECOND):
+    costs = survey.vector_costs()
+    seconds, method = min((cost.step_seconds if cost.fits else math.inf, name) for name, cost in costs.items())
+    by_vectors = rows * seconds * _VALUE_SHARE
+    nodes = exact_nodes(survey) if by_vectors > 1 else math.inf
+    if nodes <= min(_EXACT_NODES, by_vectors * _NODES_A_SECOND):
         with suppress(MemoryLimitError):
             return propagate(problem.circuit, problem.hamiltonian, **run.engine_options())
-    if by_state <= _EXACT_SECONDS:
-        return placed(state_expectation(survey, default_theta(problem.circuit)), run.device)
+    if by_vectors <= _EXACT_SECONDS:
+        with suppress(MemoryLimitError):
+            return placed(VECTOR_METHODS[method](survey, default_theta(problem.circuit)), run.device)
     return None
 
 

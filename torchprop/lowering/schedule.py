@@ -31,6 +31,7 @@ class Group:
     words: list[int]
     order: np.ndarray  # of steps
     cost: float = np.inf  # an upper estimate of the words touched
+    width: int = 0  # from `own_orders`: the largest dimension of one word's space
 
 
 def written_order(lowered: Lowered, words: Sequence[int]) -> list[Group]:
@@ -69,6 +70,32 @@ class _Word:
         return order_cost(self.cone, np.argsort(positions[self.steps]), False)[0]
 
 
+def _by_cone(dependencies: Dependencies, words: Sequence[int]) -> list[_Word]:
+    by_cone: dict[bytes, _Word] = {}
+    for index in words:
+        steps = dependencies.cones.at(index)
+        key = steps.tobytes()
+        if key not in by_cone:
+            by_cone[key] = _Word(dependencies, steps)
+        by_cone[key].members.append(index)
+    return list(by_cone.values())
+
+
+def own_orders(dependencies: Dependencies, words: Sequence[int], budget: int = SEARCH_BUDGET // 4) -> list[Group]:
+    """The best order found for each light cone alone. Cones of one shape, as along a chain, share their search."""
+    shapes: dict[bytes, tuple[np.ndarray, list[_Word]]] = {}
+    for kind in _by_cone(dependencies, words):
+        needs = needs_of(dependencies, kind.steps, kind.cone)
+        shapes.setdefault(kind.cone.flips.tobytes() + needs.tobytes(), (needs, []))[1].append(kind)
+    groups = []
+    for needs, kinds in shapes.values():
+        cone, size = kinds[0].cone, max(len(kinds[0].steps), 1)
+        order, cost = search(cone, needs, max(budget // (len(shapes) * size), 2), _EFFORT * len(kinds) / size)
+        width = order_cost(cone, order, False)[1]
+        groups += [Group(kind.members, kind.steps[order], cost * len(kind.members), width) for kind in kinds]
+    return groups
+
+
 def _positions(order: np.ndarray, num_steps: int) -> np.ndarray:
     positions = np.full(num_steps, -1)
     positions[order] = np.arange(len(order))
@@ -81,15 +108,7 @@ def schedule(dependencies: Dependencies, words: Sequence[int], budget: int = SEA
     With a budget of 0 all words stay in the sweep.
     """
     num_steps = len(dependencies.flips.starts) - 1
-    by_cone: dict[bytes, _Word] = {}
-    for index in words:
-        steps = dependencies.cones.at(index)
-        key = steps.tobytes()
-        if key not in by_cone:
-            by_cone[key] = _Word(dependencies, steps)
-        by_cone[key].members.append(index)
-    kinds = list(by_cone.values())
-    steps = joint_cone(dependencies, words)
+    kinds, steps = _by_cone(dependencies, words), joint_cone(dependencies, words)
     sweeps = _sweeps(dependencies, steps)
     placed = [_positions(sweep, num_steps) for sweep in sweeps]
     costs = np.array([[kind.cost(positions) for kind in kinds] for positions in placed])

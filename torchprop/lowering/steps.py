@@ -73,6 +73,21 @@ class Lowered:
     arguments: Arguments
     num_qubits: int
 
+    def angle_columns(self) -> tuple[list[tuple[int, int]], np.ndarray]:
+        """Of rotations alone: each angle's column and sign, and the fixed angles, which follow the arguments."""
+        columns, fixed = [], list[float]()
+        for step in self.steps:
+            (keep, flip), sign = self.row_scales[step.row + 1], int(sign_of(step.flip))
+            column = (
+                int(self.row_primitives[step.row + 1, 0]) - 1
+                if step.counted
+                else len(self.arguments.angles) + len(fixed)
+            )
+            columns.append((column, sign))
+            if not step.counted:
+                fixed.append(math.atan2(flip * sign, keep))
+        return columns, np.array(fixed, float)
+
 
 class _Frame:
     """The images of X and Z on each qubit under the Clifford gates seen so far."""

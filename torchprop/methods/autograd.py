@@ -29,7 +29,10 @@ class Evaluator:
     def define_operators(self, prefix: str, plan_type: Any) -> None:
         """Two opaque operators for `torch.compile`. `plan_type` is a NamedTuple whose tensors come first."""
         kinds = {name: _SCHEMA_TYPES[kind.__forward_arg__] for name, kind in plan_type.__annotations__.items()}
-        schema = ", ".join(f"{kind} {name}" for name, kind in kinds.items())
+        defaults = {
+            name: f"={value}" for name, value in plan_type._field_defaults.items()
+        }  # programs traced without them
+        schema = ", ".join(f"{kind} {name}{defaults.get(name, '')}" for name, kind in kinds.items())
         num_saved = 2 + list(kinds.values()).count("Tensor")
 
         def sweep(arguments: Tensor, coefficients: Tensor, cotangent: Tensor | None, fields: Any) -> Sweep:
@@ -51,7 +54,7 @@ class Evaluator:
             arguments, coefficients, *tensors = ctx.saved_tensors
             plan = plan_type(*tensors, *ctx.settings)
             if torch.is_grad_enabled():
-                return *_gradients_by_autograd(self, plan, arguments, coefficients, cotangent), *[None] * len(plan)
+                return *gradients_by_autograd(self, plan, arguments, coefficients, cotangent), *[None] * len(plan)
             return *self.gradients_operator(arguments, coefficients, cotangent, *plan), *[None] * len(plan)
 
         both = "Tensor arguments, Tensor coefficients"
@@ -85,7 +88,7 @@ def evaluate(evaluator: Evaluator, plan: Any, arguments: Tensor, coefficients: T
         return evaluator.sweep(plan, arguments, coefficients, None, False, shape).values
 
 
-def _gradients_by_autograd(
+def gradients_by_autograd(
     evaluator: Evaluator, plan: Any, arguments: Tensor, coefficients: Tensor, cotangent: Tensor
 ) -> tuple[Tensor | None, ...]:
     """Gradients that can be differentiated again, or taken for a batch of cotangents."""
@@ -116,7 +119,7 @@ class _Evaluate(torch.autograd.Function):
         arguments, coefficients, by_argument, by_coefficient = ctx.saved_tensors
         evaluator, plan = ctx.work
         if torch.is_grad_enabled() or (by_argument is None and not torch._C._has_storage(cotangent)):
-            return *_gradients_by_autograd(evaluator, plan, arguments, coefficients, cotangent), None, None, None
+            return *gradients_by_autograd(evaluator, plan, arguments, coefficients, cotangent), None, None, None
         if by_argument is None:
             result = evaluator.sweep(plan, arguments, coefficients, cotangent, ctx.needs_input_grad[1], cotangent.shape)
             return *result[1:], None, None, None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -13,9 +13,11 @@ from torchprop._devices import host_doubles, out_of_memory
 from torchprop.circuit.circuit import Circuit
 from torchprop.lowering.steps import Arguments
 from torchprop.methods.arguments import ArgumentMap
+from torchprop.methods.autograd import Evaluator, evaluate
+from torchprop.methods.sweeps import UNIT_SEED
 from torchprop.pauli.sums import PauliSum
 
-EVALUATORS = ("auto", "fused", "tensor")
+EVALUATORS = ("auto", "fused", "tensor", "monomial")
 
 
 class Expectation(nn.Module):
@@ -26,6 +28,7 @@ class Expectation(nn.Module):
     """
 
     method: ClassVar[str]
+    _evaluators: ClassVar[tuple[str, ...]] = "auto", "fused", "tensor"
     coefficients: Tensor
     _scales: Tensor  # a method's own fixed numbers; `to` moves it, so it tells the Module's device and type
 
@@ -65,18 +68,21 @@ class Expectation(nn.Module):
 
     @property
     def evaluator(self) -> str:
-        """ "fused" (CPU only), "tensor" (any device), or "auto" for fused wherever it can run."""
+        """ "fused" (CPU only), "tensor" (any device), or "auto" for fused wherever it can run.
+
+        A graph also has "monomial", one gather and one product over all terms. "tensor" takes it for few terms.
+        """
         return self._evaluator
 
     @evaluator.setter
     def evaluator(self, name: str) -> None:
-        self._evaluator = _checks.choice(name, "evaluator", EVALUATORS)
+        self._evaluator = _checks.choice(name, f"the evaluator of the {self.method} method", self._evaluators)
 
     def _is_fused(self) -> bool:
         scales: Any = self._buffers["_scales"]
         if self._evaluator == "fused" and not scales.is_cpu:
             raise ValueError(f"the fused evaluator runs on a CPU only, not on {scales.device}; use 'auto' or 'tensor'")
-        return scales.is_cpu and self._evaluator != "tensor"
+        return scales.is_cpu and self._evaluator in ("auto", "fused")
 
     def forward(
         self, inputs: Tensor | None = None, *, theta: Tensor | None = None, coefficients: Tensor | None = None
@@ -85,10 +91,16 @@ class Expectation(nn.Module):
 
         Returns [...] for one observable and [..., K] for a sequence, in the dtype of what was passed.
         """
+        if inputs is None and coefficients is None and (value := self._shortcut(theta)) is not None:
+            return value
         try:
             return self._values(*self._broadcast(inputs, theta, coefficients))
         except torch.OutOfMemoryError as error:
             raise out_of_memory("the evaluation") from error
+
+    def _shortcut(self, theta: Tensor | None) -> Tensor | None:
+        """The value, where a method has a quicker way to it than `_values`."""
+        return None
 
     def _values(self, symbols: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:
         arguments = symbols if self._is_direct else self._argument_map.compute(symbols)
@@ -98,7 +110,28 @@ class Expectation(nn.Module):
 
     def _evaluate(self, arguments: Tensor, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
         """Values of the given shape, from angles and gains [*batch, A] and coefficients [*batch, C] or [C]."""
-        raise NotImplementedError
+        return evaluate(*self._sweeper(), arguments, coefficients, shape)  # type: ignore[misc]
+
+    def _sweeper(self) -> tuple[Evaluator, Any] | None:
+        """The evaluator and the plan of a method whose sweeps are pure functions."""
+        return None
+
+    def _is_pure(self) -> bool:
+        """Whether a call does nothing but sweep: no hook runs, and no tape is recorded."""
+        hooks = (self._forward_hooks, self._forward_pre_hooks, self._backward_hooks, self._backward_pre_hooks)
+        is_ours = type(self).forward is Expectation.forward and "forward" not in vars(self)
+        return (
+            is_ours and not any(hooks) and not nn.modules.module._has_any_global_hook() and self._sweeper() is not None
+        )
+
+    def _without_autograd(self, theta: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]] | None:
+        """A function from rows like `theta` to their values and gradients, where one sweep gives both."""
+        sweeper = self._sweeper() if self._single and self._is_direct and not self._sizes[1] else None
+        if sweeper is None or theta.dtype not in (torch.float32, torch.float64):
+            return None
+        (evaluator, plan), coefficients = sweeper, self._broadcast(None, theta, None)[1].detach()
+        seed = UNIT_SEED if plan.fused else theta.new_ones(1)
+        return lambda rows: evaluator.sweep(plan, rows, coefficients, seed, False, (len(rows),))[:2]  # type: ignore[return-value]
 
     def _broadcast(
         self, inputs: Tensor | None, theta: Tensor | None, coefficients: Tensor | None

@@ -15,15 +15,19 @@ from torchprop._files import PathLike
 from torchprop._memory import MemoryLimitError, memory_limit
 from torchprop.circuit.circuit import Circuit
 from torchprop.methods import costs
+from torchprop.methods.backend import resolved
 from torchprop.methods.base import EVALUATORS, Expectation
 from torchprop.methods.costs import Survey
+from torchprop.methods.graph.engine import FRONTIERS
 from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.numeric.module import NumericExpectation
 from torchprop.methods.problem import checked_problem, default_theta, without_cycle_collection
+from torchprop.methods.scan.module import scan_expectation
 from torchprop.methods.state.module import state_expectation
 from torchprop.pauli.sums import PauliSum
 
-METHODS = ("auto", "graph", "state", "numeric")
+METHODS = ("auto", "graph", "state", "scan", "numeric")
+VECTOR_METHODS = {"state": state_expectation, "scan": scan_expectation}
 
 
 def expectation(
@@ -35,6 +39,7 @@ def expectation(
     max_memory: float | str | None = None,
     device: torch.device | str = "cpu",
     evaluator: str = "auto",
+    frontier: str = "auto",
     cache: PathLike | None = None,
     progress: bool | None = None,
 ) -> Expectation:
@@ -45,7 +50,8 @@ def expectation(
 
     Args:
         method: "graph" is what `propagate` makes, and suits wide, shallow circuits. "state" keeps
-            a state vector for each light cone, and suits deep circuits on few qubits. "numeric"
+            a state vector for each light cone, and suits deep circuits on few qubits. "scan"
+            keeps a plain vector of Pauli coefficients for each word, and suits deep chains. "numeric"
             propagates the words above `threshold`, and suits wide, deep circuits with small
             angles. "auto" takes the cheapest exact method that fits, or else "numeric" if a
             threshold is given.
@@ -53,6 +59,7 @@ def expectation(
         max_memory: Bytes, or a size such as "8GB". By default half of what the process may use.
         device: Where the Module is put.
         evaluator: "fused" (Numba, on a CPU), "tensor" (torch, anywhere), or "auto".
+        frontier: As for `propagate`, if a graph is built.
         cache: A folder in which equal calls share their graph.
         progress: Whether building a graph shows a bar; by default it does on a terminal.
 
@@ -67,37 +74,47 @@ def expectation(
     observables = checked_problem(circuit, observables)
     _checks.choice(method, "method", METHODS)
     _checks.choice(evaluator, "evaluator", EVALUATORS)
+    frontier, evaluator = resolved(_checks.choice(frontier, "frontier", FRONTIERS), evaluator)
+    method = "graph" if method == "auto" and evaluator == "monomial" else method
     limit, target = memory_limit(max_memory), checked_device(device)
     if threshold is not None:
         threshold = _checks.real(threshold, "threshold", 0)
-        if method in ("graph", "state"):
+        if method in ("graph", "state", "scan"):
             raise ValueError(f"method={method!r} is exact and takes no threshold; use 'numeric' or 'auto'")
     elif method == "numeric":
         raise ValueError("method='numeric' needs a threshold, such as 1e-5; 0 makes it exact")
 
     def graph(memory: int) -> Expectation:
-        return propagate(circuit, observables, max_memory=memory, cache=cache, progress=progress)
+        return propagate(
+            circuit, observables, max_memory=memory, frontier=frontier, device=target, cache=cache, progress=progress
+        )
 
     with without_cycle_collection():
-        module = graph(limit) if method == "graph" else None
-        if module is None:
-            survey = Survey(circuit, observables, limit)
-            if method == "auto":
-                module = _graph_if_cheaper(survey, graph)
-                method = "state" if survey.state.fits else "numeric"
-            if module is None:
-                module = (
-                    state_expectation(survey, default_theta(circuit))
-                    if method == "state"
-                    else _numeric(survey, threshold)
-                )
+        if method == "graph":
+            module = graph(limit)
+        elif method == "auto":
+            module = _cheapest(Survey(circuit, observables, limit), graph, threshold)
+        elif method == "numeric":
+            module = _numeric(Survey(circuit, observables, limit), threshold)
+        else:
+            module = VECTOR_METHODS[method](Survey(circuit, observables, limit), default_theta(circuit))
     module.evaluator = evaluator
     return placed(module, target)
 
 
-def _graph_if_cheaper(survey: Survey, build: Callable[[int], Expectation]) -> Expectation | None:
+def _cheapest(survey: Survey, graph: Callable[[int], Expectation], threshold: float | None) -> Expectation:
+    rivals = sorted((cost.step_seconds, name) for name, cost in survey.vector_costs().items() if cost.fits)
+    for seconds, name in [*rivals, (math.inf, "")]:
+        if (module := _graph_if_cheaper(survey, graph, seconds)) is not None:
+            return module
+        with suppress(MemoryLimitError):
+            if name:
+                return VECTOR_METHODS[name](survey, default_theta(survey.circuit))
+    return _numeric(survey, threshold)
+
+
+def _graph_if_cheaper(survey: Survey, build: Callable[[int], Expectation], rival: float) -> Expectation | None:
     """The estimate of a graph is rough. So one that may win is built, within the size at which it would lose."""
-    rival = survey.state.step_seconds if survey.state.fits else math.inf
     if rival <= costs.NEGLIGIBLE_SECONDS:
         return None
     most = min(costs.nodes_in(rival) * costs.BYTES_OF_A_NODE * 4 + 4e6, survey.limit)

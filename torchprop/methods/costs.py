@@ -10,13 +10,15 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from torchprop._memory import MemoryLimitError
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
-from torchprop.lowering.schedule import SEARCH_BUDGET
+from torchprop.lowering.schedule import SEARCH_BUDGET, Group, own_orders
 from torchprop.lowering.steps import lower
 from torchprop.methods.graph.engine import Engine
 from torchprop.methods.graph.truncation import Cutoffs
 from torchprop.methods.problem import distinct_words
+from torchprop.methods.scan.program import MAX_DIMENSION
 from torchprop.methods.state.cones import MAX_RANK, Cone, find_cones, real_rotations
 from torchprop.pauli.sums import PauliSum
 
@@ -25,10 +27,15 @@ TRIAL_MEMORY = 100_000_000
 DOUBT = 8  # the factor by which the estimate of a graph may be too high, special circuits aside
 NEGLIGIBLE_SECONDS = 1e-4  # less than the call itself takes
 WORTH_A_TRIAL_SECONDS = 0.05
+_WORTH_A_SCAN_SECONDS = 2e-3
 _COST_OF_A_NODE = 10  # in words touched by a schedule
 _NODE_SECONDS = 9e-9
 _AMPLITUDE_SECONDS = 0.8e-9  # for each term that it goes through
 _TERM_SECONDS = 1e-7
+_SCAN_SECONDS = 3e-9  # for each word that a schedule touches
+_SCAN_BYTES = 24  # for each word of the widest space
+_HOPELESS_NODES = 1e11  # a step of the scan would take hours
+_MOST_SCANNED_STEPS = 3_000_000  # over all the words' light cones
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,7 @@ class Cost:
 
     @property
     def need(self) -> str:
-        return f"{self.memory / 1e9:.2g} GB" if self.memory < math.inf else f"over 2^{MAX_RANK} amplitudes"
+        return f"{self.memory / 1e9:.2g} GB" if self.memory < math.inf else "more than any machine has"
 
 
 def graph_seconds(nodes: float) -> float:
@@ -82,6 +89,49 @@ class Survey:
             for cone in self.cones
         )
         return Cost(memory, seconds, memory <= self.limit)
+
+    @cached_property
+    def own_orders(self) -> list[Group] | None:
+        """For the scan method. None where finding them would take long, or the circuit has noise."""
+        dependencies = self.engine.dependencies
+        if self.noise or dependencies is None or len(dependencies.cones.items) > _MOST_SCANNED_STEPS:
+            return None
+        if self.scheduled_nodes > _HOPELESS_NODES:
+            return None
+        return own_orders(dependencies, range(len(self.words)))
+
+    @cached_property
+    def scan(self) -> Cost:
+        if self.own_orders is None:
+            return Cost(math.inf, math.inf, False)
+        widest = max((group.width for group in self.own_orders), default=0)
+        memory = _SCAN_BYTES * 2.0**widest if widest <= MAX_DIMENSION else math.inf
+        seconds = sum(
+            group.cost * _SCAN_SECONDS + len(group.order) * _TERM_SECONDS * len(group.words)
+            for group in self.own_orders
+        )
+        return Cost(memory, seconds, memory <= self.limit)
+
+    def vector_costs(self) -> dict[str, Cost]:
+        """The scan is looked into only where a step of the others would take long enough to pay for the look."""
+        if (
+            self.state.fits
+            and self.state.step_seconds < _WORTH_A_SCAN_SECONDS
+            or graph_seconds(self.scheduled_nodes) < _WORTH_A_SCAN_SECONDS
+        ):
+            return {"state": self.state}
+        return {"state": self.state, "scan": self.scan}
+
+    def require(self, method: str, cost: Cost) -> None:
+        """Refuse by name what a method on plain vectors cannot do."""
+        if self.noise:
+            raise ValueError(
+                f"the {method} method has no noise channels, and the circuit has {self.noise}; use 'graph' or 'numeric'"
+            )
+        if not cost.fits:
+            raise MemoryLimitError(
+                f"the {method} method needs {cost.need}, past max_memory of {self.limit / 1e9:.3g} GB"
+            )
 
     @cached_property
     def scheduled_nodes(self) -> float:

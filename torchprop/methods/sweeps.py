@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprop._devices import free_memory
+
 # Each evaluator splits a batch into blocks so that its scratch memory stays under this many
 # bytes, unless a single sample needs more.
 SCRATCH_LIMIT = 1 << 29
@@ -24,6 +26,12 @@ class Sweep(NamedTuple):
     values: Tensor
     arguments: Tensor | None
     coefficients: Tensor | None
+
+
+def scratch_limit(device: torch.device) -> int:
+    """On a GPU, a third of what is free. It is rounded down to a power of two, so that blocks seldom change."""
+    free = free_memory(device)
+    return SCRATCH_LIMIT if free is None else 1 << max(free // 3, 1).bit_length() - 1
 
 
 def as_rows(tensor: Tensor) -> Tensor:

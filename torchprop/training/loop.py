@@ -22,8 +22,7 @@ from torchprop.methods.graph.propagate import propagate
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.checkpoint import Checkpoint
 from torchprop.training.optimizers import LBFGS, Adam
-
-Objective = Callable[..., Tensor]
+from torchprop.training.stepping import Objective, Step, step_of
 
 _OPTIMIZERS = {"adam": Adam, "lbfgs": LBFGS}
 
@@ -150,7 +149,8 @@ def train(
 
     Leading axes of `theta` are independent runs, such as restarts. A Surrogate is an objective:
     its own `theta` is the default start, and is set to the best parameters at the end.
-    It warns if no run could improve on its start.
+    It warns if no run could improve on its start. Without a callback, the step of a torchprop Module
+    skips autograd where it can, and on CUDA is captured as a graph.
 
     Args:
         refresh: Makes the objective for given parameters, in place of `objective`; see `moving_truncation`.
@@ -175,9 +175,14 @@ def train(
     store = None if checkpoint is None else Checkpoint(checkpoint, start, repr(options))
     if store and (state := store.read()):
         run.restore(state)
-    current: Any = refresh(run.tensors["anchor"].view(shape)) if refresh else objective
+
+    def fresh_step() -> Step:
+        current: Any = refresh(run.tensors["anchor"].view(shape)) if refresh else objective
+        return step_of(current, start, shape, callback is not None)
+
+    step = fresh_step()
     if store and run.counts["step"]:
-        loss = _evaluate(current, run.tensors["best"], shape)[0]
+        loss = step(run.tensors["best"])[0]
         # Other devices add in another order, and a moving truncation may then keep other terms.
         error = 1e-3 if refresh else max(1e-5, 1000 * torch.finfo(start.dtype).eps)
         size = float(run.history.nan_to_num(0, 0, 0).abs().max())
@@ -189,8 +194,8 @@ def train(
         while not run.counts["stopped"]:
             if refresh and run.is_stale(options):
                 run.move_anchor()
-                current = refresh(run.tensors["anchor"].view(shape))
-            loss, gradient = _evaluate(current, run.optimizer.theta, shape)
+                step = fresh_step()
+            loss, gradient = step(run.optimizer.theta)
             if callback:
                 callback(run.counts["step"], run.optimizer.theta.view(shape).clone(), loss.view(shape[:-1]))
             run.take_step(loss, gradient, options)
@@ -226,16 +231,6 @@ def train_quietly(*args: Any, **kwargs: Any) -> Result:
     """`train`, for a start that may well be the minimum."""
     with warnings.catch_warnings(action="ignore", category=StuckWarning):
         return train(*args, **kwargs)
-
-
-@torch.enable_grad()
-def _evaluate(objective: Objective, rows: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
-    theta = rows.detach().view(shape).requires_grad_()
-    loss = objective(theta=theta)
-    if loss.shape != shape[:-1]:
-        raise ValueError(f"the objective must give one loss for each row, {list(shape[:-1])}, not {list(loss.shape)}")
-    (gradient,) = torch.autograd.grad(loss.sum(), theta)
-    return loss.detach().reshape(-1), gradient.reshape(rows.shape)
 
 
 def moving_truncation(circuit: Circuit, observable: PauliSum, **options: Any) -> Callable[[Tensor], Objective]:

@@ -34,7 +34,7 @@ def _arguments(run: Run) -> tuple[PauliSum | FermionHamiltonian, dict[str, Any]]
         up, down = fermions.electrons
         run.say(f"{fermions.num_qubits} qubits, {up} + {down} electrons, for up to {task.max_seconds} s")
         return fermions, {}
-    problem = build(run)
+    problem = build(run, rows=0)
     options = {"edges": problem.lattice if task.native else None, "num_qubits": problem.lattice.num_qubits}
     run.say(f"{problem.lattice.num_qubits} qubits, {len(problem.hamiltonian)} words, for up to {task.max_seconds} s")
     if goes_on:

@@ -48,7 +48,8 @@ def _axis(run: Run, name: str, highest: float) -> list[float]:
 def train_diagram(run: Run, default_qubits: int = DEFAULT_QUBITS) -> Diagram:
     _checks.choice(run.config.hamiltonian.name, f"for task={run.task.name}, hamiltonian", ("annni",))
     _checks.choice(run.config.start, f"for task={run.task.name}, start", ("auto",))
-    problem, axes = build(run, default_qubits), (_axis(run, "kappa", 1), _axis(run, "h", 2))
+    axes = _axis(run, "kappa", 1), _axis(run, "h", 2)
+    problem = build(run, default_qubits, len(axes[0]) * len(axes[1]))
     periodic = run.config.hamiltonian.periodic or run.config.lattice.periodic
     first, second, field = hamiltonians.annni_parts(
         problem.circuit.num_qubits, periodic=periodic, basis=run.config.hamiltonian.basis

@@ -25,6 +25,9 @@ from torchprop.methods.graph.importance import Importance
 from torchprop.methods.graph.nodes import Graph, tidy
 from torchprop.methods.graph.truncation import CUT_NAMES, Cutoffs
 
+FRONTIERS = "auto", "fused", "tensor"
+# The words that a step must touch for Numba to take as long as the launches and waits of one layer on a GPU.
+_WORDS_WORTH_A_GPU = 50_000
 _FIRST_CLEAN_UP = 1 << 18  # tape entries
 
 
@@ -40,12 +43,13 @@ class Engine:
         lowered: Lowered,
         cutoffs: Cutoffs,
         max_memory: int,
-        tensor_device: torch.device | None = None,
+        device: torch.device | None = None,
         progress: bool | None = None,
+        frontier: str = "fused",
     ) -> None:
-        """`tensor_device` selects the torch frontier, on that device."""
+        """`device` is that of the torch frontier."""
         self.lowered, self.cutoffs, self.max_memory = lowered, cutoffs, max_memory
-        self.tensor_device, self.progress = tensor_device, progress
+        self.device, self.progress, self.frontier = device or torch.device("cpu"), progress, frontier
         limit = math.inf if cutoffs.max_weight is None else cutoffs.max_weight
         self.words = [index for index, weight in enumerate(lowered.weights) if weight <= limit]
         self.dependencies = find_dependencies(lowered)
@@ -78,12 +82,15 @@ class Engine:
             try:
                 for group in groups:
                     program = compile_program(self.lowered, self.dependencies, group, self.cutoffs)
-                    builder.add(program, self._record(program, importance, guard, dropped, report))
+                    builder.add(
+                        program,
+                        self._record(program, self._frontier(group, program, importance, guard), dropped, report),
+                    )
                 graph = fold_constants(tidy(builder.finish()))
             except MemoryError:
                 graph, limit = None, f"its memory limit of {guard.limit / 1e9:.3g} GB (max_memory)"
             except torch.OutOfMemoryError:
-                graph, limit = None, f"the end of the memory of {self.tensor_device}"
+                graph, limit = None, f"the end of the memory of {self.device}"
         if graph is None:  # raised out here, so that the traceback holds none of the large arrays
             del builder
             raise MemoryLimitError(
@@ -92,19 +99,25 @@ class Engine:
             )
         return Result(graph, +Counter(dict(zip(CUT_NAMES, dropped.tolist(), strict=True))))
 
+    def uses_torch(self, group: Group) -> bool:
+        """Under a cutoff the schedule's estimate is far too high, so "auto" then stays with Numba."""
+        is_large = _WORDS_WORTH_A_GPU * len(group.order) < group.cost < math.inf and not self.cutoffs.given()
+        return self.frontier == "tensor" or (self.frontier == "auto" and self.device.type == "cuda" and is_large)
+
+    def _frontier(
+        self, group: Group, program: Program, importance: Importance, guard: MemoryGuard
+    ) -> FusedFrontier | TensorFrontier:
+        if self.uses_torch(group):
+            return TensorFrontier(program, importance, guard, self.device)
+        return FusedFrontier(program, importance, guard)
+
     def _record(
         self,
         program: Program,
-        importance: Importance,
-        guard: MemoryGuard,
+        frontier: FusedFrontier | TensorFrontier,
         dropped: np.ndarray,
         report: Callable[[int, int], None],
     ) -> Tape:
-        frontier: FusedFrontier | TensorFrontier
-        if self.tensor_device is None:
-            frontier = FusedFrontier(program, importance, guard)
-        else:
-            frontier = TensorFrontier(program, importance, guard, self.tensor_device)
         tape = Tape(len(program.steps), len(program.entry_indices))
         step, clean_at = 0, _FIRST_CLEAN_UP
         while step < len(program.steps):

@@ -14,11 +14,12 @@ from torchprop._devices import host_doubles
 from torchprop._files import PathLike
 from torchprop.circuit.circuit import Circuit
 from torchprop.lowering.steps import Arguments
-from torchprop.methods.autograd import evaluate
-from torchprop.methods.base import Expectation
+from torchprop.methods.autograd import Evaluator
+from torchprop.methods.base import EVALUATORS, Expectation
 from torchprop.methods.graph import flat
 from torchprop.methods.graph.evaluators.choice import EVALUATOR
-from torchprop.methods.graph.evaluators.plan import Plan
+from torchprop.methods.graph.evaluators.plan import Plan, graph_of
+from torchprop.methods.graph.evaluators.single import Single, is_plain_mode
 from torchprop.methods.graph.evaluators.tensor import primitive_table
 from torchprop.methods.graph.nodes import Graph, count_paths
 from torchprop.methods.graph.truncation import Truncation
@@ -33,6 +34,8 @@ class Surrogate(Expectation):
     """
 
     method = "graph"
+    _evaluators = EVALUATORS
+    _ready: Single | None = None
     _nodes: Tensor
     _scales: Tensor
     _primitives: Tensor
@@ -80,20 +83,35 @@ class Surrogate(Expectation):
             self._num_terms = count_paths(self._graph())
         return self._num_terms
 
-    def _evaluate(self, arguments: Tensor, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
-        return evaluate(EVALUATOR, self._plan(), arguments, coefficients, shape)
+    def _shortcut(self, theta: Tensor | None) -> Tensor | None:
+        if not (is_plain_mode() and self._single and self._is_direct and self._evaluator == "auto") or self._sizes[1]:
+            return None
+        buffers: dict[str, Any] = self._buffers
+        scales, ready = buffers["_scales"], self._ready
+        if ready is None or ready.plan.scales is not scales or ready.address != scales.data_ptr():  # it has been moved
+            if not scales.is_cpu or scales.dtype != torch.float64 or type(scales) is not Tensor:
+                return None
+            self._ready = ready = Single(self._plan())
+        return ready.value(self._parameters.get("theta") if theta is None else theta, buffers.get("coefficients"))
+
+    def _sweeper(self) -> tuple[Evaluator, Plan]:
+        return EVALUATOR, self._plan()
 
     def _plan(self) -> Plan:
         buffers: dict[str, Any] = self._buffers  # as attributes, they would cost a tenth of a small graph's step
         sizes = self._levels, len(self._angles), len(self._observables)
         return Plan(
-            buffers["_nodes"], buffers["_scales"], buffers["_primitives"], buffers["_terms"], *sizes, self._is_fused()
+            buffers["_nodes"],
+            buffers["_scales"],
+            buffers["_primitives"],
+            buffers["_terms"],
+            *sizes,
+            self._is_fused(),
+            self._evaluator == "monomial",
         )
 
     def _graph(self) -> Graph:
-        nodes, primitives, terms = (tensor.cpu().numpy() for tensor in (self._nodes, self._primitives, self._terms))
-        scales = host_doubles(self._scales).numpy()
-        return Graph(nodes, scales, primitives, np.ascontiguousarray(terms[:, :2]), np.array(self._levels))
+        return graph_of(self._plan())
 
     def factors(self, inputs: Tensor | None = None, *, theta: Tensor | None = None) -> Tensor:
         """The table that `monomials` indexes: [1, cos(angles), sin(angles), noise terms] on the last axis.

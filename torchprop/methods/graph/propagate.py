@@ -19,11 +19,12 @@ from torchprop._memory import memory_limit
 from torchprop.circuit.circuit import Circuit
 from torchprop.lowering.steps import Lowered, lower
 from torchprop.methods.arguments import ArgumentMap
+from torchprop.methods.backend import resolved
 from torchprop.methods.base import EVALUATORS
 from torchprop.methods.graph.anchoring import anchored
 from torchprop.methods.graph.budget import propagate_within
 from torchprop.methods.graph.cache import cached
-from torchprop.methods.graph.engine import Engine
+from torchprop.methods.graph.engine import FRONTIERS, Engine
 from torchprop.methods.graph.importance import Importance, primitive_moments, weigh
 from torchprop.methods.graph.module import Surrogate
 from torchprop.methods.graph.truncation import Cutoffs, Truncation
@@ -45,7 +46,7 @@ def propagate(
     radius: float = 0.1,
     max_memory: float | str | None = None,
     evaluator: str = "auto",
-    frontier: str = "fused",
+    frontier: str = "auto",
     device: torch.device | str = "cpu",
     cache: PathLike | None = None,
     progress: bool | None = None,
@@ -65,7 +66,8 @@ def propagate(
         max_memory: Bytes, or a size such as "8GB", past which `MemoryLimitError` is raised.
             By default half of the memory that the process may use.
         evaluator: See `Surrogate.evaluator`.
-        frontier: "fused" propagates with Numba on the CPU; "tensor" with torch on `device`.
+        frontier: "fused" propagates with Numba on the CPU; "tensor" with torch on `device`;
+            "auto" with torch on a CUDA GPU where the steps are large, and otherwise with Numba.
         device: Where the surrogate is put. It is float64, or float32 on a device without that type.
         cache: A folder in which equal calls, from any process, share their result.
         progress: Whether long work shows a bar; by default it does on a terminal.
@@ -81,7 +83,7 @@ def propagate(
     limit = memory_limit(max_memory)
     _checks.choice(evaluator, "evaluator", EVALUATORS)
     target = checked_device(device)
-    tensor_device = target if _checks.choice(frontier, "frontier", ("fused", "tensor")) == "tensor" else None
+    frontier, evaluator = resolved(_checks.choice(frontier, "frontier", FRONTIERS), evaluator)
     point = _checked_point(circuit, around, cutoffs)
     spread = _checks.real(radius, "radius", 0)
     words = distinct_words(observables)
@@ -98,7 +100,7 @@ def propagate(
         binding = cutoffs if (cutoffs.max_weight or 0) < circuit.num_qubits else replace(cutoffs, max_weight=None)
         lowered = lower(circuit, list(words), binding.max_weight is not None)
         importance = _importance(lowered, observables, words, point, spread, cutoffs)
-        engine = Engine(lowered, binding, limit, tensor_device, progress)
+        engine = Engine(lowered, binding, limit, target, progress, frontier)
         if cutoffs.max_nodes is None:
             result = engine.run(engine.plan(by_coefficient=importance.threshold > 0), importance)
         else:

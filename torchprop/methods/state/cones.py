@@ -78,20 +78,16 @@ def real_rotations(lowered: Lowered) -> tuple[list[Term], np.ndarray]:
 
     All steps of an excitation get the same object, which stands for them together.
     """
-    rotations, fixed = [], []
+    rotations, (columns, fixed) = list[Term](), lowered.angle_columns()
     for steps in bundled(lowered.steps):
-        step = steps[0]
-        (keep, flip), primitive = lowered.row_scales[step.row + 1], int(lowered.row_primitives[step.row + 1, 0])
-        column = primitive - 1 if step.counted else len(lowered.arguments.angles) + len(fixed)
-        if not step.counted:
-            fixed.append(math.atan2(flip * sign_of(step.flip), keep))
+        column = columns[len(rotations)][0]
         term, *others = (real_rotation(member.flip, int(sign_of(member.flip)), column) for member in steps)
         if others:
             others = [others[2**bit - 1] for bit in range(len(others).bit_length())]
             wanted = sum((other.sign != term.sign) << bit for bit, other in enumerate(others))
             term = term._replace(controls=tuple(other.z ^ term.z for other in others), wanted=wanted)
         rotations += [term] * len(steps)
-    return rotations, np.array(fixed, float)
+    return rotations, fixed
 
 
 def find_cones(

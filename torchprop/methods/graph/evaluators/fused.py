@@ -13,11 +13,13 @@ from torch import Tensor
 
 from torchprop._kernels.threads import borrow, give_back, in_parallel
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
-from torchprop.methods.graph.evaluators.plan import Plan
+from torchprop.methods.graph.evaluators.parts import Part, split
+from torchprop.methods.graph.evaluators.plan import Plan, derived, graph_of
 from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_sweep, doubles, host_rows
 
 _NOTHING = np.empty((0, 0))
 _CELLS_WORTH_A_THREAD = 50_000
+NODES_WORTH_THREADS = 30_000  # for one sample; handing work to a thread takes about a tenth of a millisecond
 
 
 def _layout(batch: int, cells: int) -> tuple[int, int]:
@@ -28,6 +30,53 @@ def _layout(batch: int, cells: int) -> tuple[int, int]:
     samples = max(SCRATCH_LIMIT // (8 * cells), 1)
     width = 8 if min(batch, samples) >= 8 * threads else 4 if samples >= 4 else 1
     return width, min(threads, samples // width, -(-batch // width))
+
+
+def parts_of(plan: Plan) -> list[Part]:
+    count = min(torch.get_num_threads(), 2 * len(plan.nodes) // NODES_WORTH_THREADS)
+    return (
+        derived(plan, ("parts", count), lambda: split(graph_of(plan), plan.terms[:, 2].numpy(), count))
+        if count > 1
+        else []
+    )
+
+
+def sweep_parts(
+    parts: list[Part],
+    num_angles: int,
+    rows: np.ndarray,
+    coefficients: np.ndarray,
+    seeds: np.ndarray,
+    results: tuple[np.ndarray, ...],
+) -> None:
+    """One sample, with a thread for each part."""
+    cells = [2 * (1 + num_angles + rows.shape[1] + len(part.arrays[0]) + len(part.arrays[1])) + 8 for part in parts]
+    scratch = borrow(sum(cells))
+
+    def work(index: int) -> tuple[np.ndarray, ...]:
+        arrays, terms, columns = parts[index]
+        own = np.empty_like(results[0]), np.empty_like(results[1]), np.empty((len(results[2]), len(terms)))
+        sweep_blocks(
+            arrays,
+            terms,
+            num_angles,
+            rows,
+            coefficients.take(columns, 1),
+            seeds,
+            own,
+            scratch[sum(cells[:index]) :],
+            0,
+            1,
+            (0,),
+        )
+        if len(results[2]):
+            results[2][:, columns] = own[2]
+        return own
+
+    found = in_parallel(work, len(parts))
+    for column in (0, 1):
+        results[column][:] = sum(own[column] for own in found)
+    give_back(scratch)
 
 
 def sweep(
@@ -51,7 +100,10 @@ def sweep(
     inputs = graph, terms, plan.num_angles, rows, host_rows(coefficients), seeds, results
     cells = (1 + plan.num_angles + num_arguments + len(scales) + len(nodes)) * (1 if cotangent is None else 2)
 
-    if batch:
+    parts = parts_of(plan) if batch == 1 and len(nodes) >= NODES_WORTH_THREADS else None
+    if parts:
+        sweep_parts(parts, *inputs[2:])
+    elif batch:
         width, threads = _layout(batch, cells)
         share = -(-batch // (width * threads)) * width
 

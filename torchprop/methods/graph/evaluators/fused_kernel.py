@@ -14,8 +14,20 @@ import numpy as np
 
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._kernels.lanes import load, splat, store, times, times_plus
+from torchprop._kernels.memory import prefetch
 
 Lanes = tuple[int, ...]
+_AHEAD = 12
+
+
+@inline
+def _fetch(nodes: np.ndarray, node: int, values: np.ndarray, stride: int, lanes: Lanes) -> None:
+    """Ask for the children of a later node. One sample's cells mostly fit in the cache anyway."""
+    if len(lanes) > 1:
+        for column in (1, 3):
+            prefetch(values, stride * len(lanes) * nodes[node, column])
+            if len(lanes) == 8 and stride == 2:
+                prefetch(values, 16 * nodes[node, column] + 8)
 
 
 @inline
@@ -45,6 +57,7 @@ def _up(
         _put(factors, f, times(times(low, high), splat(scales[f], lanes)), stride, lanes)
     _put(values, 0, splat(1.0, lanes), stride, lanes)
     for n in range(1, len(nodes)):
+        _fetch(nodes, min(n + _AHEAD, len(nodes) - 1), values, stride, lanes)
         first = times(load(factors, stride * nodes[n, 0], lanes), load(values, stride * nodes[n, 1], lanes))
         factor, child = load(factors, stride * nodes[n, 2], lanes), load(values, stride * nodes[n, 3], lanes)
         _put(values, n, times_plus(factor, child, first), stride, lanes)
@@ -63,6 +76,7 @@ def _down(
 ) -> None:
     nodes, scales, primitives = graph
     for n in range(len(nodes) - 1, 0, -1):
+        _fetch(nodes, max(n - _AHEAD, 0), values, 2, lanes)
         adjoint = load(values, 2 * n + 1, lanes)
         f, a, g, b = nodes[n, 0], nodes[n, 1], nodes[n, 2], nodes[n, 3]
         _down_edge(factors, values, f, a, adjoint, lanes)

@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchprop._devices import host_doubles
+from torchprop.methods.graph.nodes import Graph
+
+T = TypeVar("T")
 
 
 class Plan(NamedTuple):
@@ -18,3 +26,21 @@ class Plan(NamedTuple):
     num_angles: int
     num_outputs: int
     fused: bool
+    monomials: bool = False  # whether the tensor evaluator must take the flat form
+
+
+_derived = WeakIdKeyDictionary()
+
+
+def derived(plan: Plan, key: Hashable, make: Callable[[], T]) -> T:
+    """What an evaluator makes of a graph is kept for as long as the graph's tensors live."""
+    known = _derived.setdefault(plan.scales, {})
+    if key not in known:
+        known[key] = make()
+    return known[key]
+
+
+def graph_of(plan: Plan) -> Graph:
+    nodes, primitives, terms = (tensor.cpu().numpy() for tensor in (plan.nodes, plan.primitives, plan.terms))
+    scales = host_doubles(plan.scales).numpy().copy()
+    return Graph(nodes, scales, primitives, np.ascontiguousarray(terms[:, :2]), np.array(plan.levels))

@@ -1,0 +1,54 @@
+"""The public names. Importing them imports torch, and registers the custom operators."""
+
+from torchprop import (
+    _moved,
+    analysis,
+    ansatz,
+    distributed,
+    fermions,
+    hamiltonians,
+    lattices,
+    learning,
+    reference,
+    training,
+)
+from torchprop._memory import MemoryLimitError
+from torchprop._version import __version__
+from torchprop.circuit.circuit import Circuit
+from torchprop.interop.observables.reading import read_observable
+from torchprop.interop.observables.writing import write_observable
+from torchprop.interop.pennylane.reading import from_pennylane
+from torchprop.interop.qasm.reading import read_circuit
+from torchprop.interop.qiskit.reading import from_qiskit
+from torchprop.methods.choice import expectation
+from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.graph.storage import load
+from torchprop.pauli.sums import PauliSum
+
+_moved.register()
+
+__all__ = [
+    "Circuit",
+    "MemoryLimitError",
+    "PauliSum",
+    "Surrogate",
+    "__version__",
+    "analysis",
+    "ansatz",
+    "distributed",
+    "expectation",
+    "fermions",
+    "from_pennylane",
+    "from_qiskit",
+    "hamiltonians",
+    "lattices",
+    "learning",
+    "load",
+    "propagate",
+    "read_circuit",
+    "read_observable",
+    "reference",
+    "training",
+    "write_observable",
+]

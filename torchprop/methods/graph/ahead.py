@@ -1,0 +1,40 @@
+"""Compile the kernels that a graph needs last, while another process is busy with those that it needs first."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchprop._kernels.compiling import is_cached
+from torchprop._memory import MemoryGuard
+from torchprop.circuit.circuit import Circuit
+from torchprop.lowering.schedule import written_order
+from torchprop.lowering.steps import lower
+from torchprop.methods.graph.builder import GraphBuilder
+from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
+from torchprop.methods.graph.frontier import fused
+from torchprop.methods.graph.frontier.program import compile_program
+from torchprop.methods.graph.frontier.tape import Tape
+from torchprop.methods.graph.importance import primitive_moments, weigh
+from torchprop.methods.graph.truncation import Cutoffs
+
+
+def is_compiled() -> bool:
+    return is_cached(fused._advance)
+
+
+def compile_ahead() -> None:
+    """On the smallest problem there is, with arguments of the same types as any other's."""
+    circuit, guard = Circuit(1), MemoryGuard(10**8)
+    circuit.rx(circuit.parameter("angle"), 0)
+    lowered = lower(circuit, [((0, "Z"),)])
+    program = compile_program(lowered, None, written_order(lowered, [0])[0], Cutoffs())
+    importance = weigh(lowered, primitive_moments(np.zeros(1), np.ones(0), np.inf), np.ones(1), True)
+    frontier, tape = fused.FusedFrontier(program, importance, guard), Tape(len(program.steps), 1)
+    frontier.advance(0, tape)
+    tape.final_slots = frontier.live_slots()
+    GraphBuilder(lowered, guard).add(program, tape)
+
+    indices, none = np.zeros((0, 4), np.int32), np.zeros((0, 0))
+    for lanes in (1, 4):  # one sample, and the command's restarts
+        graph, results = (indices, np.zeros(0), indices), (none, none, none)
+        sweep_blocks(graph, indices, 0, none, none, none, results, np.zeros(0), 0, 0, (0,) * lanes)

@@ -1,0 +1,74 @@
+"""Share the words of a large graph out among threads. Each part has its own copy of the nodes that it needs."""
+
+from __future__ import annotations
+
+import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from torchprop._kernels.compiling import hot_kernel
+from torchprop.methods.graph.nodes import Graph, tidy
+
+_SAMPLES = 8 * 64  # nodes that stand for all
+_MOST_WORDS = 50_000
+_WORTH_IT = 0.85  # the share of the graph that the largest part may have
+
+
+class Part(NamedTuple):
+    arrays: tuple[np.ndarray, np.ndarray, np.ndarray]  # the nodes, the scales and the primitives
+    terms: np.ndarray
+    columns: np.ndarray  # of its words among all
+
+
+@hot_kernel
+def _pass_up(nodes: np.ndarray, marks: np.ndarray) -> None:
+    for node in range(1, len(nodes)):
+        marks[node] |= marks[nodes[node, 1]] | marks[nodes[node, 3]]
+
+
+def _samples_below(graph: Graph) -> np.ndarray:
+    """[words, samples]: whether a word needs each of some nodes that are drawn at random."""
+    rng, columns = np.random.default_rng(0), []
+    for _ in range(_SAMPLES // 64):
+        marks = np.zeros(len(graph.nodes), np.int64)
+        np.bitwise_or.at(marks, rng.integers(1, len(marks), 64), 1 << np.arange(64))
+        _pass_up(graph.nodes, marks)
+        columns.append(marks[graph.roots[:, 1]])
+    return np.unpackbits(np.column_stack(columns).view(np.uint8), axis=1).astype(np.float32)
+
+
+def _chain(needs: np.ndarray) -> np.ndarray:
+    """An order of the words in which each needs as little as can be that those before it do not."""
+    ranks, lacking, sizes, rank = np.full(len(needs), -1), needs.sum(1), needs.sum(1), 0
+    covered = np.zeros(needs.shape[1], bool)
+    while (left := ranks < 0).any():
+        word = int(np.argmin(np.where(left, (lacking + 1e-3) / (sizes + 1e-3) + 1e-6 * lacking, np.inf)))
+        new = (needs[word] > 0) & ~covered
+        covered, lacking = covered | new, lacking - needs[:, new].sum(1)
+        ranks[left & (lacking == 0)], rank = rank, rank + 1
+    return np.argsort(ranks, kind="stable")
+
+
+def split(graph: Graph, outputs: np.ndarray, count: int) -> list[Part]:
+    """Up to `count` parts of about one size; none where the words share so much that it would gain little."""
+    if not 1 < len(outputs) <= _MOST_WORDS:
+        return []
+    needs = _samples_below(graph)
+    order = _chain(needs)
+    needs = needs[order] > 0
+
+    def cuts_for(most: int) -> list[int]:
+        cuts = [0]
+        while cuts[-1] < len(order) and len(cuts) <= count:
+            sizes = np.logical_or.accumulate(needs[cuts[-1] :]).sum(1)
+            cuts.append(cuts[-1] + int(np.searchsorted(sizes, most, "right")))
+        return cuts
+
+    limits = range(_SAMPLES // count, int(_WORTH_IT * _SAMPLES))
+    place = bisect.bisect(limits, False, key=lambda most: cuts_for(most)[-1] == len(order))
+    parts = []
+    for words in np.split(order, cuts_for(limits[place])[1:-1]) if place < len(limits) else ():
+        part = tidy(graph._replace(roots=graph.roots[words]))
+        parts.append(Part(part[:3], np.column_stack([part.roots, outputs[words]]), words))
+    return parts

@@ -1,0 +1,91 @@
+"""The commonest call, one energy with its gradient on a CPU, with as little Python as can be.
+
+On a small graph the general route takes twice as long as the kernel does.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchprop._kernels.threads import borrow, give_back
+from torchprop.methods.autograd import gradients_by_autograd
+from torchprop.methods.graph.evaluators import fused
+from torchprop.methods.graph.evaluators.choice import EVALUATOR
+from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
+from torchprop.methods.graph.evaluators.plan import Plan
+from torchprop.methods.sweeps import ONE
+
+_PLAIN = Tensor, torch.nn.Parameter
+_NOTHING = np.empty((0, 0))
+
+
+class Single:
+    """A plan's arrays, ready for the kernel. A copy of its Module starts without one."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.is_small = plan, len(plan.nodes) < fused.NODES_WORTH_THREADS
+        self.graph, self.terms = (plan.nodes.numpy(), plan.scales.numpy(), plan.primitives.numpy()), plan.terms.numpy()
+        self.address = plan.scales.data_ptr()  # `share_memory` moves the numbers, and leaves the tensor
+        self.shapes = (plan.num_angles,), (len(self.terms),)
+        self.cells = 2 * (1 + 2 * plan.num_angles + len(plan.scales) + len(plan.nodes))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+    def value(self, theta: Any, coefficients: Any) -> Tensor | None:
+        """None for any call that is not of the plainest kind."""
+        if (
+            type(theta) in _PLAIN
+            and type(coefficients) is Tensor
+            and theta.requires_grad
+            and not coefficients.requires_grad
+            and (theta.shape, coefficients.shape) == self.shapes
+            and theta.dtype is coefficients.dtype is torch.float64
+            and theta.is_cpu
+            and coefficients.is_cpu
+            and torch.is_grad_enabled()
+            and forward_ad._current_level < 0
+        ):
+            return _apply(theta, coefficients, self)
+        return None
+
+
+def is_plain_mode() -> bool:
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+    )
+
+
+class _Energy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, theta: Tensor, coefficients: Tensor, single: Single) -> Tensor:
+        angles, weights = theta.detach().contiguous().numpy()[None], coefficients.contiguous().numpy()[None]
+        results = np.empty((1, 1)), np.empty(angles.shape), _NOTHING
+        if parts := not single.is_small and fused.parts_of(single.plan):
+            fused.sweep_parts(parts, angles.size, angles, weights, ONE, results)
+        else:
+            scratch = borrow(single.cells)
+            sweep_blocks(single.graph, single.terms, angles.size, angles, weights, ONE, results, scratch, 0, 1, (0,))
+            give_back(scratch)
+        ctx.save_for_backward(theta, coefficients)
+        ctx.found = single, results[1][0]
+        return torch.from_numpy(results[0].reshape(()))
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        (theta, coefficients), (single, gradient) = ctx.saved_tensors, ctx.found
+        if torch.is_grad_enabled():
+            return gradients_by_autograd(EVALUATOR, single.plan, theta, coefficients, cotangent)[0], None, None
+        return cotangent * torch.from_numpy(gradient), None, None
+
+
+# Without the Python layer that serves torch.func.
+_apply = super(torch.autograd.Function, _Energy).apply  # type: ignore[attr-defined]

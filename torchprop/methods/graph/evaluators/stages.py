@@ -1,0 +1,104 @@
+"""Formulas as stages on a device. A stage is three launches: a gather, a product, and a sparse sum."""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprop.methods.graph.evaluators.formulas import Formulas, Layout, Terms, levels_of
+from torchprop.methods.graph.evaluators.monomials import monomial_terms
+from torchprop.methods.graph.nodes import Graph
+
+
+class Stage(NamedTuple):
+    first: int  # it fills the cells from here on
+    factors: Tensor  # [factors of a term, terms]
+    starts: Tensor  # of each cell's terms, and the end
+    columns: Tensor  # 0, 1, 2, ...
+    scales: Tensor
+    matrix: Tensor | None  # the last three as a sparse matrix, on devices that have those
+
+    def run(self, table: Tensor) -> None:
+        parts = table.index_select(0, self.factors.view(-1)).view(*self.factors.shape, *table.shape[1:])
+        products = parts[0].mul_(parts[1]) if len(parts) == 2 else parts.prod(0)
+        cells = table[self.first : self.first + len(self.starts) - 1]
+        if self.matrix is None:
+            rows = products.view(len(products), -1)
+            options = {"mode": "sum", "per_sample_weights": self.scales, "include_last_offset": True}
+            cells.copy_(torch.nn.functional.embedding_bag(self.columns, rows, self.starts, **options).view_as(cells))  # type: ignore[arg-type]
+        elif table.dim() == 1:
+            cells.addmv_(self.matrix, products, beta=0)
+        else:
+            cells.addmm_(self.matrix, products, beta=0)
+
+
+class Stages(NamedTuple):
+    stages: list[Stage]
+    size: int  # of the table
+    results: Tensor
+    scratch: int  # numbers for one sample, the table included
+
+
+def uses_sparse(device: torch.device) -> bool:
+    """cuSPARSE does not promise the same rounding twice. Where that is asked for, each sum is taken by one thread."""
+    return device.type != "mps" and not (device.type != "cpu" and torch.are_deterministic_algorithms_enabled())
+
+
+def _stage(first: int, count: int, terms: Terms, like: Tensor) -> Stage:
+    """The terms are sorted by their targets."""
+    starts = np.searchsorted(terms.targets, first + np.arange(count + 1))
+    indices = (
+        torch.from_numpy(np.ascontiguousarray(a, np.int32)).to(like.device)
+        for a in (terms.factors, starts, np.arange(len(terms.targets)))
+    )
+    (factors, starts, columns), scales = (
+        indices,
+        torch.from_numpy(np.array(terms.scales)).to(like.dtype).to(like.device),
+    )
+    matrix = None
+    if uses_sparse(like.device):
+        with warnings.catch_warnings(action="ignore"):  # that such tensors are in beta
+            matrix = torch.sparse_csr_tensor(
+                starts, columns, scales, (count, len(scales)), device=like.device, check_invariants=False
+            )
+    return Stage(first, factors, starts, columns, scales, matrix)  # type: ignore[arg-type]
+
+
+def _finished(terms: Terms, bounds: np.ndarray, results: np.ndarray, like: Tensor) -> Stages:
+    """Stage k fills the cells bounds[k]:bounds[k + 1]. The cells before those are inputs, or 0."""
+    terms = terms.chosen(np.argsort(terms.targets, kind="stable"))
+    ends = np.searchsorted(terms.targets, bounds).tolist()
+    pieces = zip(bounds.tolist(), np.diff(bounds).tolist(), ends, ends[1:], strict=False)
+    stages = [
+        _stage(first, count, terms.chosen(slice(start, end)), like)
+        for first, count, start, end in pieces
+        if end > start
+    ]
+    scratch = int(bounds[-1]) + max((stage.factors.numel() + len(stage.scales) for stage in stages), default=0)
+    return Stages(stages, int(bounds[-1]), torch.from_numpy(results).to(like.device), scratch)
+
+
+def level_stages(graph: Graph, outputs: np.ndarray, layout: Layout, with_gradient: bool, like: Tensor) -> Stages:
+    formulas = Formulas(graph, outputs, layout, with_gradient)
+    targets, factors, scales = formulas.terms
+    levels = levels_of(np.tile(targets, 2), factors.ravel(), formulas.size)
+    # Cells are numbered level by level. Those without any term are 0, and share the one after the inputs.
+    made = np.flatnonzero(levels)
+    places = np.minimum(np.arange(formulas.size), layout.size)
+    places[made[np.argsort(levels[made], kind="stable")]] = layout.size + 1 + np.arange(len(made))
+    bounds = layout.size + 1 + np.cumsum(np.bincount(levels[made], minlength=1))
+    return _finished(Terms(places[targets], places[factors], scales), bounds, places[formulas.results], like)
+
+
+def monomial_stages(graph: Graph, outputs: np.ndarray, layout: Layout, with_gradient: bool, like: Tensor) -> Stages:
+    terms, first = monomial_terms(graph, outputs, layout, with_gradient), layout.size + 1
+    count = layout.num_outputs + with_gradient * (layout.num_arguments + layout.num_coefficients)
+    if not len(terms.targets):
+        return _finished(terms, np.array([first]), np.full(count, layout.size), like)
+    return _finished(
+        terms._replace(targets=first + terms.targets), np.array([first, first + count]), first + np.arange(count), like
+    )

@@ -1,0 +1,38 @@
+"""The Module of the scan method."""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from torchprop._memory import MemoryLimitError
+from torchprop.methods.costs import Cost, Survey
+from torchprop.methods.scan import fused, tensor
+from torchprop.methods.scan.program import OPERATION, Program, compile_scans, lengths_of
+from torchprop.methods.vectors import Backend, Vectors, evaluator_of
+
+
+def _program(operations: np.ndarray, spaces: np.ndarray, max_memory: int) -> Program:
+    return Program(operations.view(OPERATION), spaces, max_memory)
+
+
+class ScanExpectation(Vectors):
+    """Exact expectation values from a vector of Pauli coefficients for each word."""
+
+    method = "scan"
+    _backend = evaluator_of(Backend(_program, fused.words_and_gradients, tensor.words_and_gradients), "scan_")
+
+
+def scan_expectation(survey: Survey, theta: Tensor) -> ScanExpectation:
+    survey.require("scan", survey.scan)
+    assert survey.engine.dependencies is not None and survey.own_orders is not None
+    angles, fixed = survey.lowered.angle_columns()
+    try:
+        program = compile_scans(survey.lowered, survey.engine.dependencies, survey.own_orders, angles)
+    except MemoryError:
+        raise MemoryLimitError(
+            "the scan method cannot follow a word that has more than 32 qubits open at once"
+        ) from None
+    length = sum(lengths_of(program.operations))
+    survey.require("scan", Cost(8 * length, 0, 8 * length <= survey.limit))
+    return ScanExpectation(survey, theta, program[:2], fixed, length)
