@@ -33,7 +33,12 @@ def test_the_card_gives_what_the_cpu_gives(worker, name, kind, tmp_path):
     on_cpu, on_card, launches = worker(scenarios.compare, name, kind, tmp_path)
     tolerance = 2e-3 if kind == "no float64" else 1e-6
     assert on_card == pytest.approx(on_cpu, rel=tolerance, abs=tolerance)
-    assert launches > 5 or name in ("task=inspect", "task=histograms", "task=grow")  # those work on the host
+    assert launches > 5 or name in (
+        "task=inspect",
+        "task=histograms",
+        "task=grow",
+        "task=compress",
+    )  # those work on the host
 
 
 def test_every_task_has_a_scenario():

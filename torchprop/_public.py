@@ -24,6 +24,7 @@ from torchprop.methods.choice import expectation
 from torchprop.methods.graph.module import Surrogate
 from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.graph.storage import load
+from torchprop.methods.operators import evolve, overlap
 from torchprop.pauli.sums import PauliSum
 
 _moved.register()
@@ -37,6 +38,7 @@ __all__ = [
     "analysis",
     "ansatz",
     "distributed",
+    "evolve",
     "expectation",
     "fermions",
     "from_pennylane",
@@ -45,6 +47,7 @@ __all__ = [
     "lattices",
     "learning",
     "load",
+    "overlap",
     "propagate",
     "read_circuit",
     "read_observable",

@@ -80,3 +80,23 @@ def test_the_whole_job_in_torch_alone(command, monkeypatch):
     monkeypatch.setattr(fused, "sweep_blocks", None)
     monkeypatch.setattr(frontier, "_advance", None)
     assert command(f"{SMALL} backend=torch", "torch")["energy"] == pytest.approx(usual, abs=1e-6)
+
+
+def test_compression(command):
+    out = command("task=compress hamiltonian=ising qubits=5 task.time=0.5 task.steps=2 task.repeats=4")
+    assert out["loss"] < out["trotter_loss"] / 3
+    assert out["trotter_steps"] > 2
+    assert (out.folder / "circuit.qasm").read_text().count("cx ") == out["two_qubit_gates"] == 16
+    rows = [{key: float(value) for key, value in row.items()} for row in out.table("dynamics.csv")]
+    exact = tp.ansatz.trotter(tp.hamiltonians.ising(5), 200, time=2.0, order=2, initial_state="01010")
+    assert rows[4]["reference"] == pytest.approx(tp.expectation(exact, tp.PauliSum([(1, "Z2")]))().item(), abs=1e-3)
+    assert sum(abs(row["compressed"] - row["reference"]) for row in rows) < sum(
+        abs(row["trotter"] - row["reference"]) for row in rows
+    )
+    assert out.has_plot("dynamics.png")
+    again = command(
+        "task=compress task.target=out/circuit.qasm "
+        "ansatz=file ansatz.path=out/circuit-free.qasm start=out/parameters.json",
+        "again",
+    )
+    assert again["loss"] < 1e-12

@@ -133,32 +133,39 @@ def build(run: Run, default_qubits: int = DEFAULT_QUBITS, rows: int = 1) -> Prob
     return problem
 
 
-def _problem(run: Run, default_qubits: int) -> Problem:
-    config = run.config
-    if (electronic := fermions_of(run, default_qubits)) is not None:
-        return _fermionic(run, electronic)
-    (model, couplings), (family, shape) = _settings(config.hamiltonian), _settings(config.ansatz)
-    circuit = read_circuit(run.path(shape["path"])) if family == "file" else None
-    hamiltonian = read_observable(run.path(couplings["path"]), couplings["qubit_order"]) if model == "file" else None
-    known = circuit.num_qubits if circuit is not None else hamiltonian.num_qubits if hamiltonian else None
+def hamiltonian_of(
+    run: Run, electronic: FermionHamiltonian | None, default_qubits: int = DEFAULT_QUBITS, known: int | None = None
+) -> tuple[lattices.Lattice, PauliSum]:
+    """`known` is the number of qubits that a circuit file has."""
+    if electronic is not None:
+        return lattices.chain(electronic.num_qubits), electronic.to_qubits()
+    config, (model, couplings) = run.config, _settings(run.config.hamiltonian)
+    if model == "file":
+        hamiltonian = read_observable(run.path(couplings["path"]), couplings["qubit_order"])
+        return lattice_of(run, known or hamiltonian.num_qubits or default_qubits), hamiltonian
     lattice = lattice_of(run, known or default_qubits)
-    if circuit is not None and circuit.num_qubits != lattice.num_qubits:
-        raise ValueError(f"the circuit in {shape['path']} has {circuit.num_qubits} qubits, not {lattice.num_qubits}")
-    if model == "annni":
-        if config.lattice.name != "chain":
-            raise ValueError(
-                f"the ANNNI model is a chain; choose another hamiltonian for lattice={config.lattice.name}"
-            )
-        couplings["periodic"] = couplings["periodic"] or config.lattice.periodic
-        hamiltonian = hamiltonians.annni(lattice.num_qubits, **couplings)
-    elif hamiltonian is None:
-        hamiltonian = getattr(hamiltonians, _checks.choice(model, "hamiltonian", hamiltonians.__all__))(
+    if model != "annni":
+        return lattice, getattr(hamiltonians, _checks.choice(model, "hamiltonian", hamiltonians.__all__))(
             lattice, **couplings
         )
+    if config.lattice.name != "chain":
+        raise ValueError(f"the ANNNI model is a chain; choose another hamiltonian for lattice={config.lattice.name}")
+    couplings["periodic"] = couplings["periodic"] or config.lattice.periodic
+    return lattice, hamiltonians.annni(lattice.num_qubits, **couplings)
+
+
+def _problem(run: Run, default_qubits: int) -> Problem:
+    if (electronic := fermions_of(run, default_qubits)) is not None:
+        return _fermionic(run, electronic)
+    family, shape = _settings(run.config.ansatz)
+    circuit = read_circuit(run.path(shape["path"])) if family == "file" else None
+    lattice, hamiltonian = hamiltonian_of(run, None, default_qubits, None if circuit is None else circuit.num_qubits)
     if circuit is None:
         circuit = circuit_of(run, lattice, hamiltonian)
+    elif circuit.num_qubits != lattice.num_qubits:
+        raise ValueError(f"the circuit in {shape['path']} has {circuit.num_qubits} qubits, not {lattice.num_qubits}")
     checked_single(circuit, hamiltonian)
-    return Problem(hamiltonian, circuit, circuit.with_noise(**config.noise), lattice)
+    return Problem(hamiltonian, circuit, circuit.with_noise(**run.config.noise), lattice)
 
 
 def circuit_of(run: Run, lattice: lattices.Lattice, hamiltonian: PauliSum | None = None) -> Circuit:

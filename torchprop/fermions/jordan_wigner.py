@@ -7,17 +7,16 @@ twice, so nothing has to be added up.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from torchprop.fermions.integrals import Integrals
+from torchprop.methods.numeric.operators import Operator
 from torchprop.methods.numeric.steps import pack
-from torchprop.methods.problem import without_cycle_collection
 from torchprop.pauli.sums import PauliSum
-from torchprop.pauli.words import Word, multiply, sign_of
+from torchprop.pauli.words import multiply, sign_of
 
-_BLOCK = 1 << 15  # words that are spelled at a time
 _MAX_WORDS = 10_000_000
 
 
@@ -59,21 +58,4 @@ def packed_terms(integrals: Integrals, qubits: Sequence[int], tolerance: float) 
 
 def pauli_sum(integrals: Integrals, qubits: Sequence[int], tolerance: float) -> PauliSum:
     words, values, constant = packed_terms(integrals, qubits, tolerance)
-    total = PauliSum([(constant, "")])
-    with without_cycle_collection():
-        for start in range(0, len(words), _BLOCK):
-            total._terms.update(_spelled(words[start : start + _BLOCK], values[start : start + _BLOCK]))
-    return total
-
-
-def _spelled(words: np.ndarray, values: np.ndarray) -> Iterator[tuple[Word, float]]:
-    x, z = np.split(np.unpackbits(words.view(np.uint8), axis=1, bitorder="little"), 2, 1)
-    # All words share these pairs, which keeps a million of them in a few hundred MB.
-    factors = np.fromiter(((qubit, letter) for qubit in range(x.shape[1]) for letter in "IXZY"), object)
-    codes, signs = x + 2 * z, 1 - ((x & z).sum(1, dtype=int) & 2)
-    flat, ends = (
-        factors[(codes + 4 * np.arange(x.shape[1]))[codes > 0]].tolist(),
-        np.cumsum((codes > 0).sum(1)).tolist(),
-    )
-    spelled = (tuple(flat[start:end]) for start, end in zip([0, *ends], ends, strict=False))
-    return zip(spelled, (signs * values).tolist(), strict=True)
+    return Operator(words, values).add_to(PauliSum([(constant, "")]))

@@ -132,10 +132,11 @@ _ZERO: _Factor = (0.0, _NUMBER, 0)
 
 
 class _Lowering:
-    def __init__(self, circuit: Circuit, track_weight: bool) -> None:
+    def __init__(self, circuit: Circuit, track_weight: bool, keep_numbers: bool) -> None:
         names = (*circuit.parameter_names, *circuit.input_names)
         self.arguments = Arguments(ExpressionTable(names), {row: row for row in range(len(names))})
         self.frame = _Frame()
+        self.frame.probes(range(circuit.num_qubits * keep_numbers))
         self.rows: list[tuple[_Factor, _Factor]] = [(_ONE, _ZERO)]
         self.steps: list[Step] = []
         for operation in self._prepared(circuit):
@@ -237,8 +238,11 @@ def _changes_weight(operation: Operation) -> bool:
     return len(operation.qubits) > 1 and operation.name != "swap"
 
 
-def lower(circuit: Circuit, words: Sequence[Word] = (), track_weight: bool = False) -> Lowered:
-    lowering = _Lowering(circuit, track_weight)
+def lower(
+    circuit: Circuit, words: Sequence[Word] = (), track_weight: bool = False, keep_numbers: bool = False
+) -> Lowered:
+    """With `keep_numbers`, qubit q is bit q of every word."""
+    lowering = _Lowering(circuit, track_weight, keep_numbers)
     packed = [lowering.frame.image([letter for _, letter in word], [qubit for qubit, _ in word]) for word in words]
     rows = np.array(lowering.rows)
     num_angles = len(lowering.arguments.angles)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from torchprop import _checks
+from torchprop._extras import require
 from torchprop.pauli.words import Word, format_word, parse_word
 
 _TERMS_PRINTED = 12
@@ -64,6 +65,23 @@ class PauliSum:
     def num_qubits(self) -> int:
         """One more than the highest qubit that a word acts on."""
         return max((word[-1][0] + 1 for word in self._terms if word), default=0)
+
+    def to_qiskit(self, num_qubits: int | None = None) -> Any:
+        """A `SparsePauliOp` on `num_qubits` qubits; by default on as many as the words reach."""
+        size = (
+            max(self.num_qubits, 1)
+            if num_qubits is None
+            else _checks.integer(num_qubits, "num_qubits", max(self.num_qubits, 1))
+        )
+        terms = [("".join(p for _, p in word), [q for q, _ in word], value) for word, value in self._terms.items()]
+        return require("qiskit.quantum_info", "qiskit").SparsePauliOp.from_sparse_list(terms, size)
+
+    def to_pennylane(self) -> Any:
+        """A `LinearCombination`, with qubit q on wire q."""
+        qml = require("pennylane", "pennylane")
+        terms = self._terms or {(): 0.0}
+        words = [qml.pauli.PauliWord(dict(word)).operation(wire_order=[0]) for word in terms]
+        return qml.ops.LinearCombination(list(terms.values()), words)
 
     def __len__(self) -> int:
         return len(self._terms)

@@ -16,6 +16,7 @@ from torchprop._files import PathLike, write_text
 from torchprop.circuit.angles import Angle, substitute, symbols_in
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
+from torchprop.interop.qasm.writing import identifiers_of
 from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.graph.storage import load
 from torchprop.methods.problem import START_SPREAD, checked_single
@@ -114,6 +115,9 @@ def read_parameters(path: PathLike, circuit: Circuit) -> Tensor:
         if not isinstance(values, dict):
             raise ValueError(f"{path} must hold a JSON map from parameter names to values")
     names = circuit.parameter_names
+    if set(names) != set(values):  # the circuit may come from an OpenQASM file, which spells theta[0] as theta_0
+        renamed = {identifier: values[name] for name, identifier in identifiers_of(list(values)).items()}
+        values = renamed if set(renamed) == set(names) else values
     if odd := sorted(set(names) ^ set(values)):
         raise ValueError(
             f"{path} has {len(values)} parameters and the circuit {len(names)}; only one of them has {odd[0]!r}"

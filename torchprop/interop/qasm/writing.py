@@ -28,7 +28,7 @@ def _number(value: float) -> str:
     return text if "." in text else text.replace("e", ".0e")  # strict readers want the point
 
 
-def _identifiers(names: Sequence[str]) -> dict[str, str]:
+def identifiers_of(names: Sequence[str]) -> dict[str, str]:
     """Any name can be a parameter's, but only some are identifiers, and none may become code."""
     valid = {name for name in names if re.fullmatch(r"[A-Za-z_Α-Ρα-ω][A-Za-z0-9_Α-Ρα-ω]*", name)}
     valid = {name for name in valid - KEYWORDS - RESERVED_NAMES - {"q"} if not name.startswith(_PREFIX)}
@@ -67,7 +67,7 @@ def to_qasm(circuit: Circuit, theta: Any, inputs: Any, version: int | None) -> s
         raise ValueError(
             f"OpenQASM 2 has no free parameters such as {free[0]!r}: give theta and inputs, or use version=3"
         )
-    identifiers = _identifiers(free)
+    identifiers = identifiers_of(free)
     definitions: dict[str, str] = {}
     statements = []
     for operation in with_excitations_spelled(operations):

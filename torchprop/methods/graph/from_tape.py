@@ -16,14 +16,19 @@ _NOTHING = -1  # the node of a slot that leads to no diagonal word
 
 def graph_of(model: Model, recording: Recording) -> Graph:
     """With a root for each coefficient."""
-    scales = np.concatenate([[0.0, 1.0, -1.0], np.outer(model.scales, [1, -1]).ravel()])
+    weights = [tape.weights[tape.weights != 1] for tape in recording.tapes]  # of overlaps; each becomes a node
+    scales = np.concatenate([[0.0, 1.0, -1.0], np.outer(model.scales, [1, -1]).ravel(), *weights])
     primitives = np.zeros((len(scales), FACTOR_LENGTH), np.int32)
-    primitives[_FIRST:, 0] = np.repeat(model.primitives, 2)
-    nodes = np.zeros((1 + 2 * sum(len(tape.entries) for tape in recording.tapes), 4), np.int32)
+    factor = _FIRST + 2 * model.scales.size
+    primitives[_FIRST:factor, 0] = np.repeat(model.primitives, 2)
+    nodes = np.zeros((1 + sum(2 * len(tape.entries) + len(tape.ends) for tape in recording.tapes), 4), np.int32)
     roots, size = np.zeros((len(recording.coefficients), 2), np.int32), 1
     for region, tape in zip(model.regions, recording.tapes, strict=True):
         held = np.full(tape.num_slots, _NOTHING, np.int32)
-        held[tape.ends] = 0
+        weighted = tape.ends[tape.weights != 1]
+        held[tape.ends], held[weighted] = 0, size + np.arange(len(weighted))
+        nodes[size : size + len(weighted), 0] = factor + np.arange(len(weighted))
+        size, factor = size + len(weighted), factor + len(weighted)
         size = _add_nodes(tape.entries, held, nodes, size)
         alive = held[tape.starts] != _NOTHING
         roots[region.columns] = alive[:, None] * np.column_stack(

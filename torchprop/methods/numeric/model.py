@@ -9,6 +9,7 @@ import numpy as np
 
 from torchprop._kernels.threads import borrow, give_back
 from torchprop.lowering.steps import Lowered
+from torchprop.methods.numeric.operators import Operator
 from torchprop.methods.numeric.propagation import Propagation
 from torchprop.methods.numeric.regions import Region, find_regions
 from torchprop.methods.numeric.steps import Rule
@@ -29,8 +30,12 @@ class Recording(NamedTuple):
 
 
 class Model:
-    def __init__(self, lowered: Lowered, outputs: Sequence[Sequence[int]]) -> None:
-        self.regions, self.num_outputs = find_regions(lowered, outputs), len(outputs)
+    def __init__(
+        self, lowered: Lowered, outputs: Sequence[Sequence[int]], endings: Sequence[Operator | None] | None = None
+    ) -> None:
+        """With `endings`, an output is the overlap of its propagated operator with one of those."""
+        self.regions, self.num_outputs = find_regions(lowered, outputs, endings is None), len(outputs)
+        self.endings = list(endings or [None] * len(outputs))
         self.scales, self.primitives = lowered.row_scales, lowered.row_primitives
         self.num_angles = len(lowered.arguments.angles)
         self._branches = self.scales[:, 1] != 0
@@ -77,8 +82,16 @@ class Model:
         """By a fresh propagation, without a tape."""
         factors, values = self.factors(arguments), np.zeros(self.num_outputs)
         for region in self.regions:
-            values[region.output] += self._propagate(region, factors, coefficients, rule, max_memory, False).value()
+            values[region.output] += self._propagate(region, factors, coefficients, rule, max_memory, False).value(
+                self.endings[region.output]
+            )
         return values
+
+    def operator(
+        self, region: Region, factors: np.ndarray, coefficients: np.ndarray, rule: Rule, max_memory: int
+    ) -> Operator:
+        """Of a Model with endings: what they are matched with."""
+        return self._propagate(region, factors, coefficients, rule, max_memory, False).operator()
 
     def record(
         self,
@@ -92,7 +105,11 @@ class Model:
         factors, tapes = self.factors(arguments), []
         spread = (np.abs(coefficients).max(initial=0) or 1.0) if for_coefficients else 0.0
         for region in self.regions:
-            tapes.append(self._propagate(region, factors, coefficients, rule, max_memory, True, spread).tape())
+            tapes.append(
+                self._propagate(region, factors, coefficients, rule, max_memory, True, spread).tape(
+                    self.endings[region.output]
+                )
+            )
             max_memory -= tapes[-1].nbytes
         return Recording(arguments.copy(), coefficients.copy(), for_coefficients, tapes)
 

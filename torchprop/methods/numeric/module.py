@@ -18,7 +18,8 @@ from torchprop.methods.autograd import Evaluator, evaluate
 from torchprop.methods.base import Expectation
 from torchprop.methods.numeric.estimates import error_of
 from torchprop.methods.numeric.model import Model, Recording
-from torchprop.methods.numeric.steps import Rule
+from torchprop.methods.numeric.operators import Operator
+from torchprop.methods.numeric.steps import Rule, whole_rule
 from torchprop.methods.problem import word_indices
 from torchprop.methods.sweeps import Sweep, as_sweep, host_rows
 from torchprop.pauli.sums import PauliSum
@@ -130,10 +131,12 @@ class NumericExpectation(Expectation):
         theta: Tensor,
         threshold: float,
         max_memory: int,
+        endings: Sequence[Operator] | None = None,
     ) -> None:
         super().__init__(circuit, observables, lowered.arguments, theta)
-        self._model = Model(lowered, word_indices(observables))
-        self._rule, self._max_memory, self._tapes = Rule(threshold, RADIUS), max_memory, _Tapes()
+        self._model = Model(lowered, word_indices(observables), endings)
+        self._rule = Rule(threshold, RADIUS) if endings is None else whole_rule(threshold, RADIUS)
+        self._max_memory, self._tapes = max_memory, _Tapes()
 
     @property
     def threshold(self) -> float:

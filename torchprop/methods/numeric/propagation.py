@@ -13,6 +13,7 @@ from torchprop._kernels.threads import in_parallel
 from torchprop._memory import MemoryLimitError
 from torchprop.methods.numeric import chunks, meetings
 from torchprop.methods.numeric.chunks import QUEUES, Limits
+from torchprop.methods.numeric.operators import Operator
 from torchprop.methods.numeric.orbits import MAX_WORDS
 from torchprop.methods.numeric.steps import NEAR_DECAY, Rule, Steps, decays_for
 from torchprop.methods.numeric.store import DATA, HOLE, NEVER, ROWS, SLOTS, Store, compact, enter_rows
@@ -90,13 +91,25 @@ class Propagation:
         """The rows that have an expectation value."""
         return np.flatnonzero(~self.words[:, : self.words.shape[1] // 2].any(1))
 
-    def value(self) -> float:
-        return float(self.values[self.diagonal()].sum())
+    def value(self, other: Operator | None = None) -> float:
+        rows, weights = self.ending(other)
+        return float((self.values[rows] * weights).sum())
 
-    def tape(self, rows: np.ndarray | None = None, weights: np.ndarray | None = None) -> Tape:
-        """For the expectation value, or for a weighted sum of these rows. It can be taken only once."""
-        rows = self.diagonal() if rows is None else rows
-        weights = np.ones(len(rows)) if weights is None else weights
+    def operator(self) -> Operator:
+        rows = np.flatnonzero(self.values)
+        return Operator(self.words[rows], self.values[rows])
+
+    def ending(self, other: Operator | None) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the weights whose sum is the overlap with an operator, or without one the expectation value."""
+        if other is None:
+            return (rows := self.diagonal()), np.ones(len(rows))
+        rows, theirs = Operator(self.words, self.values).matches(other)
+        is_word = self._store.data["slot"][rows] != HOLE
+        return rows[is_word], other.values[theirs[is_word]]
+
+    def tape(self, other: Operator | None = None) -> Tape:
+        """For `value`. It can be taken only once."""
+        rows, weights = self.ending(other)
         return pruned(
             self._pieces, self._num_words, self._store.data["slot"][rows], weights, int(self._store.counts[SLOTS])
         )
@@ -114,7 +127,8 @@ class Propagation:
         if words + self._tape_bytes + 8 * slots > self._max_memory or max(rows, slots) > 1.5e9:
             raise MemoryLimitError(
                 f"numeric propagation stopped at its memory limit of {self._max_memory / 1e9:.3g} GB (max_memory) "
-                f"with {self._store.counts[ROWS]:,} words. Raise threshold={self._rule.threshold:.3g}, or max_memory."
+                f"with {self._store.counts[ROWS]:,} words. "
+                f"Use a larger threshold than {self._rule.threshold:.3g}, or raise max_memory."
             )
 
     def _make_room(self, refill: bool = False) -> None:

@@ -29,10 +29,10 @@ class Region(NamedTuple):
     output: int
 
 
-def find_regions(lowered: Lowered, outputs: Sequence[Sequence[int]]) -> list[Region]:
-    """`outputs` lists the words of each observable, as indices into `lowered.words`."""
-    dependencies = find_dependencies(lowered) if lowered.num_qubits > _WHOLE_QUBITS else None
-    whole = of_lowered(lowered.steps, lowered.num_qubits) if dependencies is None else None
+def find_regions(lowered: Lowered, outputs: Sequence[Sequence[int]], for_value: bool = True) -> list[Region]:
+    """`outputs` lists the words of each observable, as indices into `lowered.words`. Whole operators are never cut."""
+    dependencies = find_dependencies(lowered) if lowered.num_qubits > _WHOLE_QUBITS and for_value else None
+    whole = of_lowered(lowered.steps, lowered.num_qubits, for_value) if dependencies is None else None
     regions, offset = [], 0
     for output, indices in enumerate(outputs):
         words = [lowered.words[index] for index in indices]

@@ -64,6 +64,11 @@ def decays_for(steps: Steps, factors: np.ndarray) -> list[float]:
     return np.maximum(decays, decays[len(decays) // 5 :].max(initial=0)).tolist()
 
 
+def whole_rule(threshold: float, radius: float = 0.0) -> Rule:
+    """For an operator that is wanted whole: no word counts less for its letters, and every cosine is applied."""
+    return Rule(threshold, radius, 1.0, 0.0)
+
+
 class Bundles(NamedTuple):
     """The rotations of the steps that are excitations; see `lowering.steps.bundled`."""
 

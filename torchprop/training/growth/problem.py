@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchprop.circuit.circuit import Circuit
-from torchprop.circuit.gates import Operation, preparation
+from torchprop.circuit.gates import preparation
 from torchprop.circuit.records import to_record
 from torchprop.interop.elementary import elementary, two_qubit_size
 from torchprop.lowering.basis import Basis
@@ -74,10 +74,8 @@ class Problem(Setting):
         self.start_gates = two_qubit_size(self.start._operations)[0]
         terms = {word: value for word, value in hamiltonian._terms.items() if word and value}
         self.constant = hamiltonian._terms.get((), 0.0)
-        # Lowering numbers the qubits as it meets them, so it is shown them in order.
-        idle = [Operation("rz", (qubit,), (0.0,)) for qubit in range(size)]
         singles = [((qubit, letter),) for qubit in range(size) for letter in "XZ"]
-        lowered = lower(self.start._with_operations(idle + self.start._operations), [*terms, *singles])
+        lowered = lower(self.start, [*terms, *singles], keep_numbers=True)
         self.start_first = native and not lowered.steps
         lowered.words, self._images = lowered.words[: len(terms)], lowered.words[len(terms) :]
         self.words = [(x, z) for x, z, _ in lowered.words]

@@ -1,0 +1,139 @@
+"""Train a shallow circuit to do what a time evolution or a deep circuit does."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprop import _checks
+from torchprop._files import write_text
+from torchprop._memory import MemoryLimitError, memory_limit
+from torchprop.circuit.circuit import Circuit
+from torchprop.cli import reports
+from torchprop.cli.problem import circuit_of, fermions_of, hamiltonian_of, lattice_of, starting_points
+from torchprop.cli.run import Run
+from torchprop.interop.export import bind
+from torchprop.interop.qasm.reading import read_circuit
+from torchprop.methods.choice import expectation
+from torchprop.methods.costs import Survey
+from torchprop.methods.problem import checked_single
+from torchprop.pauli.sums import PauliSum
+from torchprop.training import Compressed, compress
+
+_DEFAULT_TIME = 0.4
+_THRESHOLDS = 3e-4, 1e-4  # of the plot, where no state vector is affordable
+_POINT_SECONDS, _DOUBT = 1.5, 0.02  # a curve ends at a point that takes longer, or whose thresholds differ by more
+
+
+def _arguments(run: Run) -> dict[str, Any]:
+    task, config = run.task, run.config
+    if run.cutoffs or config.noise.one_qubit or config.noise.two_qubit:
+        raise ValueError("task=compress chooses its own thresholds and trains without noise; leave those keys unset")
+    hamiltonian, given = None, None if task.target is None else read_circuit(run.path(task.target))
+    if given is not None and task.time is not None:
+        raise ValueError("task.time belongs to the evolution under the Hamiltonian, and cannot go with task.target")
+    if given is not None:
+        lattice = lattice_of(run, given.num_qubits)
+    else:
+        lattice, hamiltonian = hamiltonian_of(run, fermions_of(run))
+    arguments = (
+        {"target": hamiltonian, "time": _DEFAULT_TIME if task.time is None else task.time}
+        if given is None
+        else {"target": given}
+    )
+    if given is not None or task.from_ansatz or config.ansatz.name == "file":
+        circuit = circuit_of(run, lattice, hamiltonian)
+        arguments |= {"circuit": circuit, "theta": starting_points(run, circuit, None, 1)[0]}
+    return arguments | {"steps": task.steps, "target_steps": task.target_steps, "num_qubits": lattice.num_qubits}
+
+
+def _curve(
+    run: Run, start: Circuit, circuit: Circuit, theta: Tensor | None, word: PauliSum
+) -> Iterator[tuple[float, float]]:
+    """The value and its uncertainty after 0, 1, 2, ... repeats, for as long as they can be had."""
+    gates, limit = bind(circuit, theta, None)[0], memory_limit(run.config.max_memory)
+    with suppress(MemoryLimitError), torch.no_grad():
+        for count in range(run.task.repeats + 1):
+            began, repeated = time.monotonic(), start._with_operations(gates * count)
+            state = Survey(repeated, word, limit).state
+            if state.fits and state.step_seconds < _POINT_SECONDS:
+                yield expectation(repeated, word, method="state")().item(), 0.0
+                continue
+            modules: list[Any] = [
+                expectation(repeated, word, method="numeric", threshold=t, max_memory=limit) for t in _THRESHOLDS
+            ]
+            loose, tight = (module._fresh_value(module.theta) for module in modules)
+            if abs(tight - loose) > _DOUBT:
+                return
+            yield tight, abs(tight - loose)
+            if time.monotonic() > began + _POINT_SECONDS:
+                return
+
+
+def _plot(run: Run, result: Compressed, start: Circuit, word: PauliSum, before: str) -> None:
+    circuits = {
+        "reference": (result.target, None),
+        before: (result.circuit, result.start_theta),
+        "compressed": (result.circuit, result.theta),
+    }
+    curves = {name: list(_curve(run, start, *circuit, word)) for name, circuit in circuits.items()}
+    rows = itertools.zip_longest(*curves.values(), fillvalue=(None, None))
+    header = [f"{name.lower()}{suffix}" for name in curves for suffix in ("", "_uncertainty")]
+    run.table("dynamics.csv", ["repeats", *header], ([count, *itertools.chain(*row)] for count, row in enumerate(rows)))
+    with run.figure("dynamics.png", 1, 2) as (values, errors):
+        for (name, curve), style in zip(curves.items(), ("k-", "C1s--", "C0o--"), strict=True):
+            points, margins = zip(*curve, strict=True)
+            values.errorbar(range(len(curve)), points, margins, fmt=style, label=name)
+            if name != "reference":
+                pairs = list(zip(curve, curves["reference"], strict=False))
+                errors.errorbar(
+                    range(len(pairs)), [a[0] - b[0] for a, b in pairs], [a[1] + b[1] for a, b in pairs], fmt=style
+                )
+        errors.axhline(0, color="black", linewidth=1)
+        values.set(xlabel="repeats of the circuit", ylabel=f"<{next(iter(word))[1]}>")
+        errors.set(xlabel="repeats of the circuit", ylabel="difference from the reference")
+        values.legend()
+    if (shortest := min(map(len, curves.values())) - 1) < run.task.repeats:
+        run.say(f"a curve of the plot ends after {shortest} repeats, past which its values cannot be confirmed quickly")
+
+
+def main(run: Run) -> float | None:
+    task, arguments = run.task, _arguments(run)
+    size, before = arguments["num_qubits"], "start" if "circuit" in arguments else "Trotter"
+    labels = ("01" * size)[:size] if task.initial_state is None else task.initial_state
+    if not isinstance(labels, str):
+        raise TypeError("task.initial_state must be text; quote it twice, as in \"task.initial_state='0101'\"")
+    start = Circuit(size, initial_state=labels)
+    word = checked_single(start, PauliSum([(1, f"Z{size // 2}" if task.observable is None else task.observable)]))
+    _checks.integer(task.repeats, "task.repeats")
+    run.say(f"{size} qubits, training for up to {task.max_seconds} s")
+    with run.timed("compression"):
+        result = compress(**arguments, max_seconds=task.max_seconds, max_memory=run.config.max_memory)
+    reports.write_trained(run, result.circuit, result.theta)
+    write_text(run.folder / "circuit-free.qasm", result.circuit.to_qasm(version=3))
+    run.say(f"{'loss':17} {result.loss:.3g} ± {result.uncertainty:.1g}")
+    gain = f", {result.start_loss / result.loss:.3g} times as much" if result.loss else ""
+    run.say(f"{before:17} {result.start_loss:.3g}{gain}")
+    if result.trotter_steps is not None:
+        run.say(f"Trotter needs {result.trotter_steps} steps for that loss")
+    run.say(f"{'two-qubit gates':17} {result.two_qubit_gates:,}, at a depth of {result.two_qubit_depth:,}")
+    with run.timed("plot"):
+        _plot(run, result, start, word, before)
+    return run.finish(
+        result.loss,
+        loss=result.loss,
+        uncertainty=result.uncertainty,
+        start_loss=result.start_loss,
+        trotter_loss=result.start_loss if before == "Trotter" else None,
+        trotter_steps=result.trotter_steps,
+        two_qubit_gates=result.two_qubit_gates,
+        two_qubit_depth=result.two_qubit_depth,
+        qubits=size,
+        num_parameters=len(result.theta),
+    )

@@ -1,0 +1,84 @@
+"""Sums of words as arrays: from and to a `PauliSum`, and matched with each other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from torchprop._kernels.compiling import kernel
+from torchprop.methods.numeric.steps import pack
+from torchprop.methods.numeric.store import hash_of
+from torchprop.methods.problem import without_cycle_collection
+from torchprop.pauli.sums import PauliSum
+from torchprop.pauli.words import Word
+
+_BLOCK = 1 << 22  # letters that are spelled at a time
+
+
+class Operator(NamedTuple):
+    words: np.ndarray  # distinct ones, as in steps.py
+    values: np.ndarray  # of their canonical forms
+
+    def matches(self, other: Operator) -> tuple[np.ndarray, np.ndarray]:
+        """The rows here and there of the words that both have."""
+        places = _places(self.words, other.words)
+        return np.flatnonzero(places >= 0), places[places >= 0]
+
+    def distance_squared(self, other: Operator) -> float:
+        ours, theirs = self.matches(other)
+        difference = self.values.copy()
+        difference[ours] -= other.values[theirs]
+        return float(np.square(difference).sum() + np.square(np.delete(other.values, theirs)).sum())
+
+    def add_to(self, total: PauliSum) -> PauliSum:
+        """Which must have none of these words."""
+        rows = max(_BLOCK // (32 * self.words.shape[1]), 1)
+        with without_cycle_collection():
+            for start in range(0, len(self.words), rows):
+                total._terms.update(_spelled(self.words[start : start + rows], self.values[start : start + rows]))
+        return total
+
+
+def operator_of(observable: PauliSum, num_qubits: int) -> Operator:
+    words = [
+        [sum(1 << qubit for qubit, letter in word if letter != other) for other in "ZX"] for word in observable._terms
+    ]
+    signs = np.array([1 - ((x & z).bit_count() & 2) for x, z in words], float)
+    return Operator(pack(((x, z, 0) for x, z in words), num_qubits), signs * list(observable._terms.values()))
+
+
+def _spelled(words: np.ndarray, values: np.ndarray) -> Iterator[tuple[Word, float]]:
+    x, z = np.split(np.unpackbits(words.view(np.uint8), axis=1, bitorder="little"), 2, 1)
+    # All words share these pairs, which keeps a million of them in a few hundred MB.
+    factors = np.fromiter(((qubit, letter) for qubit in range(x.shape[1]) for letter in "IXZY"), object)
+    codes, signs = x + 2 * z, 1 - ((x & z).sum(1, dtype=int) & 2)
+    flat, ends = (
+        factors[(codes + 4 * np.arange(x.shape[1]))[codes > 0]].tolist(),
+        np.cumsum((codes > 0).sum(1)).tolist(),
+    )
+    spelled = (tuple(flat[start:end]) for start, end in zip([0, *ends], ends, strict=False))
+    return zip(spelled, (signs * values).tolist(), strict=True)
+
+
+@kernel
+def _places(words: np.ndarray, among: np.ndarray) -> np.ndarray:
+    limbs, size = words.shape[1], 3 * len(among) + 1
+    table, places = np.full(size, -1, np.int32), np.empty(len(words), np.int64)
+    for row in range(len(among)):
+        cell = (((hash_of(among, row, limbs) >> 33) & 0x7FFFFFFF) * size) >> 31
+        while table[cell] >= 0:
+            cell = (cell + 1) % size
+        table[cell] = row
+    for row in range(len(words)):
+        cell = (((hash_of(words, row, limbs) >> 33) & 0x7FFFFFFF) * size) >> 31
+        while table[cell] >= 0:
+            difference = 0
+            for limb in range(limbs):
+                difference |= words[row, limb] ^ among[table[cell], limb]
+            if difference == 0:
+                break
+            cell = (cell + 1) % size
+        places[row] = table[cell]
+    return places

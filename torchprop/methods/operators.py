@@ -1,0 +1,155 @@
+"""`evolve` and `overlap`: what a circuit makes of an operator, with no state at the end."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchprop import _checks
+from torchprop._devices import checked_device, placed
+from torchprop._memory import memory_limit
+from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.noise import CHANNELS
+from torchprop.interop.export import named_values
+from torchprop.lowering.steps import Lowered, lower
+from torchprop.methods.arguments import ArgumentMap
+from torchprop.methods.base import Expectation
+from torchprop.methods.graph.from_tape import graph_of
+from torchprop.methods.graph.module import Surrogate
+from torchprop.methods.graph.truncation import Truncation
+from torchprop.methods.numeric.model import Model
+from torchprop.methods.numeric.module import NumericExpectation
+from torchprop.methods.numeric.operators import Operator, operator_of
+from torchprop.methods.numeric.steps import whole_rule
+from torchprop.methods.problem import (
+    as_list,
+    checked_problem,
+    checked_single,
+    default_theta,
+    distinct_words,
+    word_indices,
+)
+from torchprop.pauli.sums import PauliSum
+
+_ROUNDING = 1e-15  # of the norm: what an exact cancellation leaves
+
+
+class Evolved(PauliSum):
+    """A `PauliSum` that `evolve` made.
+
+    Attributes:
+        dropped_norm: The root of the sum of the squares of all the coefficients that were dropped. It
+            estimates the root-mean-square error of an expectation value over random states, and is no bound.
+    """
+
+    dropped_norm: float = 0.0
+
+
+def lowered_gates(circuit: Circuit, observables: PauliSum | list[PauliSum]) -> Lowered:
+    """Without the initial state, and with the qubits' own numbers."""
+    gates = circuit.copy()
+    gates._initial_state = "0" * circuit.num_qubits
+    return lower(gates, list(distinct_words(observables)), keep_numbers=True)
+
+
+def arguments_at(lowered: Lowered, symbols: Sequence[float] | np.ndarray) -> np.ndarray:
+    table = lowered.arguments
+    values = torch.tensor(np.array(symbols, float), dtype=torch.float64, device="cpu")
+    arguments = ArgumentMap(table.table.rows, [*table.angles, *table.gains]).compute(values).numpy()
+    if not np.isfinite(arguments).all():
+        raise ValueError("an angle is not finite at these values")
+    return arguments
+
+
+def evolve(
+    circuit: Circuit,
+    observable: PauliSum,
+    theta: Any = None,
+    *,
+    threshold: float = 0,
+    inputs: Any = None,
+    max_memory: float | str | None = None,
+) -> Evolved:
+    """U†OU, for the circuit's gates U. Its initial state plays no part.
+
+    Args:
+        theta, inputs: The values of the circuit's angles, as a vector or by name.
+        threshold: Coefficients below it are dropped, after each gate. The result's `dropped_norm` adds them up.
+        max_memory: Bytes, or a size such as "8GB". By default half of what the process may use.
+
+    Raises:
+        ValueError: An angle has no value, or the circuit has noise.
+        MemoryLimitError: The words do not fit.
+
+    >>> import torchprop as tp
+    >>> circuit = tp.Circuit(2)
+    >>> circuit.cx(0, 1)
+    >>> circuit.rx(0.3, 1)
+    >>> print(tp.evolve(circuit, tp.PauliSum([(1, "Z1")])))
+    0.955336 Z0 Z1 + 0.29552 Z0 Y1
+    """
+    observable, threshold = checked_single(circuit, observable), _checks.real(threshold, "threshold", 0)
+    if noise := next((operation.name for operation in circuit._operations if operation.name in CHANNELS), None):
+        raise ValueError(f"evolve takes unitary circuits, and this one has {noise}; overlap and expectation take noise")
+    symbols = []
+    for name, given, names in (("theta", theta, circuit.parameter_names), ("inputs", inputs, circuit.input_names)):
+        if given is None and names:
+            raise ValueError(f"the circuit's angle {names[0]!r} needs a value: give {name}")
+        symbols += named_values(given, names, name).values()
+    lowered, result = lowered_gates(circuit, observable), Evolved()
+    model, coefficients = Model(lowered, word_indices(observable), [None]), np.array(list(observable._terms.values()))
+    factors = model.factors(arguments_at(lowered, symbols))
+    for region in model.regions:  # one, unless the observable is empty
+        words, values = model.operator(region, factors, coefficients, whole_rule(threshold), memory_limit(max_memory))
+        norm = math.sqrt(np.square(coefficients).sum())
+        order = np.argsort(-np.abs(values), kind="stable")
+        order = order[np.abs(values[order]) >= max(threshold, _ROUNDING * norm)]
+        Operator(words[order], values[order]).add_to(result)
+        # Rotations keep the norm, so what is missing from it was dropped.
+        result.dropped_norm = math.sqrt(max(norm**2 - np.square(values[order]).sum(), 0)) if threshold else 0.0
+    return result
+
+
+def overlap(
+    circuit: Circuit,
+    a: PauliSum | Sequence[PauliSum],
+    b: PauliSum | Sequence[PauliSum],
+    *,
+    threshold: float | None = None,
+    max_memory: float | str | None = None,
+    device: torch.device | str = "cpu",
+) -> Expectation:
+    """Tr(A · U†BU) / 2ⁿ as a Module of the angles, for the circuit's gates U. Its initial state plays no part.
+
+    The Module is like that of `expectation`, and its `coefficients` are B's. Two sequences give one
+    output for each pair (a[k], b[k]).
+
+    Args:
+        threshold: Without it, the Module is an exact graph. With it, the numeric method follows the
+            coefficients of U†BU down to that size.
+        max_memory, device: As for `expectation`.
+
+    >>> import torch, torchprop as tp
+    >>> circuit = tp.Circuit(1)
+    >>> circuit.rx(circuit.parameter("t"), 0)
+    >>> tp.overlap(circuit, tp.PauliSum([(2, "Y0")]), tp.PauliSum([(1, "Z0")])).expression()
+    2*sin(t)
+    """
+    a, b = checked_problem(circuit, a), checked_problem(circuit, b)
+    if isinstance(a, PauliSum) != isinstance(b, PauliSum) or len(as_list(a)) != len(as_list(b)):
+        raise ValueError("a and b must both be one PauliSum, or sequences of one length")
+    limit, target, lowered = memory_limit(max_memory), checked_device(device), lowered_gates(circuit, b)
+    endings, theta = [operator_of(each, circuit.num_qubits) for each in as_list(a)], default_theta(circuit)
+    if threshold is not None:
+        cut = _checks.real(threshold, "threshold", 0)
+        return placed(NumericExpectation(circuit.copy(), b, lowered, theta, cut, limit, endings), target)
+    # With nothing dropped, a tape holds at all angles. A graph takes four times its memory.
+    model, size = Model(lowered, word_indices(b), endings), sum(map(len, as_list(b)))
+    recording = model.record(np.zeros(len(model.leverage)), np.ones(size), whole_rule(0), limit // 5)
+    return placed(
+        Surrogate(circuit.copy(), b, graph_of(model, recording), lowered.arguments, Truncation({}, {}), theta), target
+    )
