@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Bytecode is written on first import, below. Without it, every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install test test-versions lint wheel-check figures benchmark scoreboard gpu-check
+.PHONY: run install test test-versions lint wheel-check figures benchmark scoreboard gpu-check docs
 
 run: install
 	$(BIN)/torchprop $(ARGS)
@@ -32,6 +32,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env docs build/site
 
 wheel-check: install
 	bash .ci/check-wheel $(BIN)/python

@@ -19,7 +19,12 @@ _OWN_GROUPS = Path("/proc/self/cgroup")
 
 
 class MemoryLimitError(MemoryError):
-    """Work stopped because it would have passed `max_memory`, or the memory of its device."""
+    """Work stopped because it would have passed `max_memory`, or the memory of its device.
+
+    >>> import torchprop as tp
+    >>> issubclass(tp.MemoryLimitError, MemoryError)
+    True
+    """
 
 
 def memory_limit(requested: float | str | None) -> int:

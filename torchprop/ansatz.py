@@ -97,7 +97,16 @@ def _circuit_for(
 
 
 def local_entangler(num_qubits: int, depth: int = 3, *, entangler: str = "cz") -> Circuit:
-    """The paper's ansatz: `depth` times [RY; RX; "cz" or "cx" on odd bonds, then even bonds], and RY."""
+    """The paper's ansatz: `depth` times [RY; RX; "cz" or "cx" on odd bonds, then even bonds], and RY.
+
+    Args:
+        num_qubits: The length of the chain.
+        entangler: "cz" or "cx".
+
+    >>> import torchprop as tp
+    >>> len(tp.ansatz.local_entangler(32, depth=3).parameter_names)
+    224
+    """
     circuit = Circuit(num_qubits)
     gate = getattr(circuit, _checks.choice(entangler, "entangler", ("cz", "cx")))
     for _ in _layers(depth):
@@ -113,6 +122,13 @@ def staircase(num_qubits: int, depth: int = 2, *, bridges: bool = False) -> Circ
 
     With `bridges`, each sweep follows one qubit behind the last, and a block on second neighbours
     stands between them. That costs few nodes and helps much in frustrated chains.
+
+    Args:
+        num_qubits: The length of the chain.
+
+    >>> import torchprop as tp
+    >>> len(tp.ansatz.staircase(4, depth=1).parameter_names)
+    22
     """
     circuit = Circuit(num_qubits)
     pairs = [(qubit, qubit + 1) for _ in _layers(depth) for qubit in range(num_qubits - 1)]
@@ -133,6 +149,13 @@ def brickwork(num_qubits: int, depth: int = 1) -> Circuit:
     """General two-qubit gates on even bonds, then odd bonds, `depth` times.
 
     Each is XX, YY and ZZ between general one-qubit gates, which neighbouring bricks share.
+
+    Args:
+        num_qubits: The length of the chain.
+
+    >>> import torchprop as tp
+    >>> len(tp.ansatz.brickwork(2).parameter_names)
+    13
     """
     circuit = Circuit(num_qubits)
     _layer(circuit, "ry", "rz")
@@ -152,6 +175,14 @@ def hardware_efficient(
     """`depth` times [`rotations` on each qubit; `entangler` on each edge], and `rotations` again.
 
     The entangler is "cz" or "cx", or the trainable "rzz" or "ryz" (YZ and ZY, which keep a state real).
+
+    Args:
+        lattice: A `Lattice`, a list of edges, or the length of an open chain.
+        rotations: Some of "rx", "ry" and "rz".
+
+    >>> import torchprop as tp
+    >>> len(tp.ansatz.hardware_efficient(tp.lattices.square(2, 2), depth=1).parameter_names)
+    16
     """
     graph = _as_lattice(lattice)
     circuit = Circuit(graph.num_qubits)
@@ -182,6 +213,15 @@ def hamiltonian_variational(
 
     With `shared=False` every word has a time of its own. The state starts as all `+`; choose
     another where that is an eigenstate, as it is of the Heisenberg model.
+
+    Args:
+        hamiltonian: Its words are grouped, in their order, into parts that commute.
+        initial_state: One label for each qubit, as for `Circuit`.
+        num_qubits: By default as many as the words reach.
+
+    >>> import torchprop as tp
+    >>> len(tp.ansatz.hamiltonian_variational(tp.hamiltonians.ising(4), depth=3).parameter_names)
+    6
     """
     circuit = _circuit_for(hamiltonian, num_qubits, initial_state, "+")
     parts = _commuting_parts(hamiltonian)
@@ -194,7 +234,16 @@ def hamiltonian_variational(
 
 
 def qaoa(cost: PauliSum, depth: int = 1, *, num_qubits: int | None = None) -> Circuit:
-    """From all `+`, `depth` times exp(-i gamma_k cost), then exp(-i beta_k Σ X)."""
+    """From all `+`, `depth` times exp(-i gamma_k cost), then exp(-i beta_k Σ X).
+
+    Args:
+        cost: A sum of commuting words, such as `hamiltonians.maxcut`.
+        num_qubits: By default as many as the words reach.
+
+    >>> import torchprop as tp
+    >>> len(tp.ansatz.qaoa(tp.hamiltonians.maxcut(4), depth=2).parameter_names)
+    4
+    """
     circuit = _circuit_for(cost, num_qubits, None, "+")
     if any(letter != "Z" for word in cost._terms for _, letter in word):
         raise ValueError("a QAOA cost has only Z words; for other Hamiltonians use hamiltonian_variational")
@@ -215,7 +264,18 @@ def trotter(
     initial_state: str | Sequence[str] | None = None,
     num_qubits: int | None = None,
 ) -> Circuit:
-    """exp(-i · time · H) in `steps` steps of first or second order. Without a `time`, it is the input "time"."""
+    """exp(-i · time · H) in `steps` steps of first or second order. Without a `time`, it is the input "time".
+
+    Args:
+        hamiltonian: H. Its words are grouped into parts that commute.
+        order: 1 or 2.
+        initial_state: One label for each qubit, as for `Circuit`.
+        num_qubits: By default as many as the words reach.
+
+    >>> import torchprop as tp
+    >>> tp.ansatz.trotter(tp.hamiltonians.ising(4), steps=2).input_names
+    ['time']
+    """
     circuit = _circuit_for(hamiltonian, num_qubits, initial_state, "0")
     steps, order = _checks.integer(steps, "steps", 1), _checks.integer(order, "order", 1, 2)
     total = circuit.input("time") if time is None else _checks.real(time, "time")
@@ -233,7 +293,15 @@ def trotter(
 
 
 def kicked_ising(lattice: LatticeLike, steps: int, *, theta: float | None = None) -> Circuit:
-    """`steps` times [RX(theta) on each qubit; RZZ(-π/2) on each edge]. Without a `theta`, it is the input "theta"."""
+    """`steps` times [RX(theta) on each qubit; RZZ(-π/2) on each edge]. Without a `theta`, it is the input "theta".
+
+    Args:
+        lattice: A `Lattice`, a list of edges, or the length of an open chain.
+
+    >>> import torchprop as tp
+    >>> tp.ansatz.kicked_ising(tp.lattices.heavy_hex(), steps=5).num_qubits
+    127
+    """
     graph = _as_lattice(lattice)
     circuit = Circuit(graph.num_qubits)
     angle = circuit.input("theta") if theta is None else theta

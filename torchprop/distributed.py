@@ -51,6 +51,19 @@ class ShardedSurrogate(nn.Module):
 
     All ranks must make the same calls with the same arguments. `options` go to `propagate`,
     so `max_nodes` and `max_memory` hold for each rank. `local` is this rank's Surrogate.
+
+    Args:
+        circuit, hamiltonian: As for `propagate`, with one observable.
+        group: A process group of `torch.distributed`; by default the whole world.
+
+    >>> import torchprop as tp
+    >>> import tempfile, torch.distributed as dist
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dist.init_process_group('gloo', f'file://{folder}/ranks', rank=0, world_size=1)
+    ...     energy = tp.distributed.ShardedSurrogate(tp.ansatz.local_entangler(4), tp.hamiltonians.annni(4))
+    ...     print(energy().shape)
+    ...     dist.destroy_process_group()
+    torch.Size([])
     """
 
     method = "graph"

@@ -20,7 +20,16 @@ def _field(num_qubits: int, letter: str) -> PauliSum:
 
 
 def annni_parts(num_qubits: int, *, periodic: bool = False, basis: str = "zz") -> list[PauliSum]:
-    """The sums over first neighbours, second neighbours and sites, which `annni` weighs by -1, kappa and -h."""
+    """The sums over first neighbours, second neighbours and sites, which `annni` weighs by -1, kappa and -h.
+
+    Args:
+        num_qubits: The length of the chain.
+        periodic, basis: As for `annni`.
+
+    >>> import torchprop as tp
+    >>> [len(part) for part in tp.hamiltonians.annni_parts(5)]
+    [4, 3, 5]
+    """
     bond, field = {"zz": ("Z", "X"), "xx": ("X", "Z")}[_checks.choice(basis, "basis", ("zz", "xx"))]
     n = chain(num_qubits).num_qubits
     if periodic and n < 3:
@@ -35,6 +44,10 @@ def annni(
 ) -> PauliSum:
     """-Σ Z_i Z_i+1 + kappa Σ Z_i Z_i+2 - h Σ X_i; `basis="xx"` exchanges X and Z.
 
+    Args:
+        num_qubits: The length of the chain.
+        periodic: Whether it closes into a ring.
+
     >>> print(annni(3, kappa=0.2, h=0.4))
     -1 Z0 Z1 - 1 Z1 Z2 + 0.2 Z0 Z2 - 0.4 X0 - 0.4 X1 - 0.4 X2
     """
@@ -43,27 +56,62 @@ def annni(
 
 
 def ising(lattice: LatticeLike, h: float = 1.0, *, j: float = 1.0) -> PauliSum:
-    """The transverse-field Ising model, -j Σ ZZ - h Σ X."""
+    """The transverse-field Ising model, -j Σ ZZ - h Σ X.
+
+    Args:
+        lattice: A `Lattice`, a list of edges, or the length of an open chain.
+
+    >>> import torchprop as tp
+    >>> print(tp.hamiltonians.ising(2, h=3))
+    -1 Z0 Z1 - 3 X0 - 3 X1
+    """
     graph = _as_lattice(lattice)
     return -_checks.real(j, "j") * _bonds(graph.edges, "Z") - _checks.real(h, "h") * _field(graph.num_qubits, "X")
 
 
 def xxz(lattice: LatticeLike, delta: float = 1.0, *, h: float = 0.0) -> PauliSum:
-    """Σ (XX + YY + delta ZZ) - h Σ Z."""
+    """Σ (XX + YY + delta ZZ) - h Σ Z.
+
+    In Pauli matrices, with each edge once. By default it is the Heisenberg model.
+
+    Args:
+        lattice: A `Lattice`, a list of edges, or the length of an open chain.
+
+    >>> import torchprop as tp
+    >>> tp.reference.ground_energy(tp.hamiltonians.xxz(2)).energy
+    -3.0
+    """
     graph = _as_lattice(lattice)
     bonds = _bonds(graph.edges, "XY") + _checks.real(delta, "delta") * _bonds(graph.edges, "Z")
     return bonds - _checks.real(h, "h") * _field(graph.num_qubits, "Z")
 
 
 def j1j2(lattice: LatticeLike, j2: float = 0.5, *, j1: float = 1.0) -> PauliSum:
-    """XX + YY + ZZ, times j1 on first neighbours and j2 on second neighbours."""
+    """XX + YY + ZZ, times j1 on first neighbours and j2 on second neighbours.
+
+    Args:
+        lattice: A `Lattice`, a list of edges, or the length of an open chain.
+
+    >>> import torchprop as tp
+    >>> len(tp.hamiltonians.j1j2(tp.lattices.square(2, 2)))
+    18
+    """
     graph = _as_lattice(lattice)
     first, second = _bonds(graph.edges, "XYZ"), _bonds(graph.second_edges, "XYZ")
     return _checks.real(j1, "j1") * first + _checks.real(j2, "j2") * second
 
 
 def maxcut(lattice: LatticeLike, *, weights: Sequence[float] | None = None) -> PauliSum:
-    """Σ weight · (ZZ - 1) / 2, which is minus the weight of the cut."""
+    """Σ weight · (ZZ - 1) / 2, which is minus the weight of the cut.
+
+    Args:
+        lattice: A `Lattice`, a list of edges, or the length of an open chain.
+        weights: One for each edge; by default 1.
+
+    >>> import torchprop as tp
+    >>> tp.reference.ground_energy(tp.hamiltonians.maxcut([(0, 1), (1, 2), (2, 0)])).energy
+    -2.0
+    """
     edges = _as_lattice(lattice).edges
     values = [1.0] * len(edges) if weights is None else [_checks.real(weight, "a weight") for weight in weights]
     if len(values) != len(edges):

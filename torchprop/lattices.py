@@ -18,7 +18,12 @@ Edge = tuple[int, int]
 
 @dataclass(frozen=True)
 class Lattice:
-    """Qubits with their nearest-neighbour `edges` and their next-nearest `second_edges`."""
+    """Qubits with their nearest-neighbour `edges` and their next-nearest `second_edges`.
+
+    >>> import torchprop as tp
+    >>> tp.lattices.chain(3).second_edges
+    ((0, 2),)
+    """
 
     num_qubits: int
     edges: tuple[Edge, ...]
@@ -37,13 +42,28 @@ def _distinct(edges: Iterable[Edge]) -> tuple[Edge, ...]:
 
 
 def chain(num_qubits: int, *, periodic: bool = False) -> Lattice:
+    """A line of `num_qubits` qubits, or if it is `periodic` a ring.
+
+    >>> import torchprop as tp
+    >>> len(tp.lattices.chain(4, periodic=True).edges)
+    4
+    """
     n = _checks.integer(num_qubits, "num_qubits", 1, MAX_QUBITS)
     first, second = (_distinct((i, (i + gap) % n) for i in range(n if periodic else n - gap)) for gap in (1, 2))
     return Lattice(n, first, second)
 
 
 def square(rows: int, columns: int, *, periodic: bool = False) -> Lattice:
-    """Qubits row by row; horizontal edges, then vertical ones. Second neighbours are diagonal."""
+    """Qubits row by row; horizontal edges, then vertical ones. Second neighbours are diagonal.
+
+    Args:
+        rows, columns: Of qubits.
+        periodic: Whether it closes into a torus.
+
+    >>> import torchprop as tp
+    >>> len(tp.lattices.square(3, 3).edges)
+    12
+    """
     rows, columns = _checks.integer(rows, "rows", 1), _checks.integer(columns, "columns", 1)
     _checks.integer(rows * columns, "rows times columns", 1, MAX_QUBITS)
 
@@ -60,7 +80,15 @@ def square(rows: int, columns: int, *, periodic: bool = False) -> Lattice:
 
 
 def heavy_hex(rows: int = 6, columns: int = 3) -> Lattice:
-    """Rows of heavy hexagons. The default is IBM's 127-qubit Eagle, in its numbering."""
+    """Rows of heavy hexagons. The default is IBM's 127-qubit Eagle, in its numbering.
+
+    Args:
+        rows, columns: Of hexagons.
+
+    >>> import torchprop as tp
+    >>> len(tp.lattices.heavy_hex().edges)
+    144
+    """
     rows, columns = _checks.integer(rows, "rows", 1), _checks.integer(columns, "columns", 1)
     width = 4 * columns + 3
     _checks.integer((rows + 1) * (width + columns), "the number of qubits", 1, MAX_QUBITS)
@@ -79,6 +107,12 @@ def heavy_hex(rows: int = 6, columns: int = 3) -> Lattice:
 
 
 def random_regular(num_qubits: int, degree: int = 3, *, seed: int = 0) -> Lattice:
+    """A random graph of `num_qubits` qubits that each have `degree` neighbours. One `seed` gives one graph.
+
+    >>> import torchprop as tp
+    >>> len(tp.lattices.random_regular(10).edges)
+    15
+    """
     n = _checks.integer(num_qubits, "num_qubits", 1, MAX_QUBITS)
     if _checks.integer(degree, "degree", 1) >= n or n * degree % 2:
         raise ValueError(f"no graph on {n} nodes has degree {degree} everywhere")
@@ -87,7 +121,19 @@ def random_regular(num_qubits: int, degree: int = 3, *, seed: int = 0) -> Lattic
 
 
 def from_edges(edges: Iterable[Sequence[int]], *, num_qubits: int | None = None) -> Lattice:
-    """Any graph. Second neighbours are the pairs that are two edges apart."""
+    """Any graph. Second neighbours are the pairs that are two edges apart.
+
+    Args:
+        edges: Pairs of qubits.
+        num_qubits: By default one more than the highest of those.
+
+    Raises:
+        ValueError: An edge is not a pair of two different qubits.
+
+    >>> import torchprop as tp
+    >>> tp.lattices.from_edges([(0, 1), (1, 5)]).num_qubits
+    6
+    """
     pairs = []
     for edge in edges:
         if not isinstance(edge, Iterable) or len(edge) != 2:

@@ -1,4 +1,11 @@
+import pkgutil
+import re
+import subprocess
+import sys
+
 import pytest
+
+from torchprop.cli import tasks
 
 
 def test_phase_diagram(command):
@@ -88,3 +95,9 @@ def test_qaoa(command):
     assert out["random_cut"] < one == pytest.approx(out["one_layer_formula"])
     assert one + 5 < two < out["annealed_cut"] <= out["edges"] == 150
     assert out.has_plot("qaoa.png")
+
+
+def test_help_has_a_line_for_each_task():
+    printed = subprocess.run([sys.executable, "-m", "torchprop", "--help"], capture_output=True, text=True).stdout
+    listed = re.findall(r"^  (\w+)  +\w", printed, re.M)
+    assert sorted(listed) == sorted(module.name for module in pkgutil.iter_modules(tasks.__path__))

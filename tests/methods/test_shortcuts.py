@@ -91,7 +91,7 @@ def test_training_skips_autograd_but_no_hook(monkeypatch):
     assert len(calls) == 5
 
 
-@pytest.mark.parametrize(("argument", "said"), [("--help", "task"), ("qubitz=3", "qubitz")])
+@pytest.mark.parametrize(("argument", "said"), [("--help", "task=grow"), ("qubitz=3", "qubitz")])
 def test_help_and_a_mistyped_key_come_without_torch(argument, said):
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "torchprop", argument], capture_output=True, text=True

@@ -116,7 +116,9 @@ def test_an_evolution(hamiltonian):
 def test_the_published_example_and_the_steps_that_trotter_needs():
     hamiltonian = -tp.hamiltonians.ising(tp.lattices.square(3, 3))
     result = compress(hamiltonian, 0.42, 2, target_steps=8)
-    assert round(result.loss, 6) <= 7.8e-5 < result.start_loss / 6
+    true = loss_of(exported(result.circuit, result.theta), exported(result.target))
+    assert true == pytest.approx(result.loss, abs=result.uncertainty)
+    assert round(true, 6) <= 7.8e-5 < result.start_loss / 6
     enough, too_few = (
         compress(hamiltonian, 0.42, result.trotter_steps - less, target_steps=8, max_seconds=0).loss for less in (0, 1)
     )

@@ -21,6 +21,11 @@ def truncation_bound(
     B = 2 · parameters · beta, and is refused unless both are below 1. The constants are an
     assumption that cannot be read off a circuit; `truncation_error` measures instead.
 
+    Args:
+        num_qubits, num_parameters: Of the circuit.
+        max_weight, max_frequency: The cutoffs w and f; None for one that is not used.
+        c0, alpha, beta: The constants of the assumption.
+
     >>> truncation_bound(1, 1, max_weight=1, max_frequency=2, c0=1, alpha=1 / 6, beta=1 / 4)
     1.5
     """

@@ -28,6 +28,12 @@ class Convergence:
 
     `change` is the largest difference among the last three values, or 0 if the last is exact.
     It is evidence and no bound: a series can rest on a plateau.
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> series = tp.analysis.convergence(circuit, hamiltonian, [0.3] * 12)
+    >>> series.cutoff, len(series.values) == len(series.levels)
+    ('min_coefficient', True)
     """
 
     cutoff: str
@@ -54,6 +60,19 @@ def convergence(
     By default `min_coefficient` falls by factors of three from 1/100 of the largest coefficient.
     `cutoff="threshold"` does the same with the numeric method, which is much faster.
     Other `options`, such as `max_memory`, go to `propagate` or `expectation`.
+
+    Args:
+        circuit, observable: As for `propagate`, with one observable.
+        theta, inputs: The angles at which the value is wanted, of shapes [P] and [I].
+
+    Raises:
+        MemoryLimitError: Not even the first level fits.
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> series = tp.analysis.convergence(circuit, hamiltonian, [0.3] * 12)
+    >>> series.converged
+    True
     """
     checked_single(circuit, observable)
     _checks.real(tolerance, "tolerance", 0)

@@ -14,7 +14,13 @@ from torchprop.pauli.sums import PauliSum
 
 @dataclass(frozen=True)
 class Histograms:
-    """Counts of terms. A term survives if its word has an expectation value in the initial state."""
+    """Counts of terms. A term survives if its word has an expectation value in the initial state.
+
+    >>> import torchprop as tp
+    >>> counts = tp.analysis.term_histograms(tp.ansatz.local_entangler(2, 1), tp.PauliSum([(1, 'Z0')]))
+    >>> counts.surviving_by_weight
+    Counter({1: 1, 2: 1})
+    """
 
     surviving_by_weight: Counter[int]
     trimmed_by_weight: Counter[int]
@@ -27,6 +33,14 @@ def term_histograms(circuit: Circuit, observable: PauliSum, *, max_words: int = 
 
     Trimmed terms are counted too, so nothing can be trimmed early, and the cost is that of
     every word in the light cone. It is refused past `max_words` of them.
+
+    Args:
+        circuit, observable: As for `propagate`, with one observable.
+
+    >>> import torchprop as tp
+    >>> counts = tp.analysis.term_histograms(tp.ansatz.local_entangler(2, 1), tp.PauliSum([(1, 'Z0')]))
+    >>> counts.surviving_by_frequency
+    Counter({3: 1, 4: 1})
     """
     lowered = lower(circuit, list(checked_single(circuit, observable)._terms))
     _checks.integer(max_words, "max_words")

@@ -32,6 +32,11 @@ class Inspection:
     `exact_is_cheaper` compares with the cutoffs that were given, and is None without them.
     `costs` has the `memory`, the `step_seconds` and whether it `fits` for each exact method that
     can take the circuit, and `method` is the cheapest that fits, or else "numeric".
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> max(tp.analysis.inspect(circuit, hamiltonian).cone_qubits)
+    4
     """
 
     cone_qubits: list[int]
@@ -85,7 +90,18 @@ def inspect(
     max_sines: int | None = None,
     max_memory: float | str | None = None,
 ) -> Inspection:
-    """Estimate the exact graph from its schedule, and try cutoffs on a few words in little memory."""
+    """Estimate the exact graph from its schedule, and try cutoffs on a few words in little memory.
+
+    Args:
+        circuit, observables: As for `propagate`.
+        max_weight, max_frequency, max_sines: Cutoffs whose cost is compared with that of exact propagation.
+        max_memory: Bytes, or a size such as "8GB", that a method must fit in.
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> tp.analysis.inspect(circuit, hamiltonian).fits
+    True
+    """
     cutoffs, limit = Cutoffs(max_weight, max_frequency, max_sines), memory_limit(max_memory)
     survey = Survey(circuit, checked_problem(circuit, observables), limit)
     words, (qubits, rotations) = survey.words, _cones(survey.engine)

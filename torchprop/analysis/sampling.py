@@ -26,7 +26,7 @@ from torchprop.methods.graph.frontier import program as p
 from torchprop.methods.graph.frontier.fused import is_dead, parity
 from torchprop.methods.graph.frontier.program import Program, compile_program
 from torchprop.methods.graph.module import Surrogate
-from torchprop.methods.graph.nodes import Graph
+from torchprop.methods.graph.nodes import CHILD, FACTOR, FIRST, SECOND, Graph
 from torchprop.methods.graph.truncation import Cutoffs
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import sign_of
@@ -39,6 +39,12 @@ class ErrorEstimate:
     """A root-mean-square error with its standard error.
 
     It is not `reliable` when few of the sampled paths carry it; the true error may then be larger.
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> estimate = tp.analysis.truncation_error(tp.propagate(circuit, hamiltonian, max_frequency=2), samples=2000)
+    >>> estimate.standard_error < estimate.rms
+    True
     """
 
     rms: float
@@ -52,6 +58,19 @@ def truncation_error(surrogate: Surrogate, *, samples: int = 200_000, seed: int 
     Every rotation's angle is taken as independent and uniform. Circuits with shared parameters,
     with fixed angles other than multiples of π/2, or with noise are refused. Trained angles are
     not random and can have a larger error: check those with `convergence`.
+
+    Args:
+        samples: The random paths through the circuit that are followed.
+        seed: Of those paths.
+
+    Raises:
+        ValueError: The circuit is of a kind that is refused.
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> estimate = tp.analysis.truncation_error(tp.propagate(circuit, hamiltonian, max_frequency=2), samples=2000)
+    >>> estimate.rms > 0
+    True
     """
     samples, observable = _checks.integer(samples, "samples", 2), surrogate.observables
     if not isinstance(observable, PauliSum):
@@ -138,12 +157,12 @@ def _is_taken(graph: Graph, factor: int, taken: np.ndarray, mark: int) -> bool:
 @inline
 def _was_kept(graph: Graph, word: int, taken: np.ndarray, mark: int) -> bool:
     """A node's edges hold the cosine and the sine of one angle, so at most one continues the path."""
-    factor, node = graph.roots[word, 0], graph.roots[word, 1]
+    factor, node = graph.roots[word, FACTOR], graph.roots[word, CHILD]
     while _is_taken(graph, factor, taken, mark):
         if node == 0:
             return True
-        edge = 0 if _is_taken(graph, graph.nodes[node, 0], taken, mark) else 2
-        factor, node = graph.nodes[node, edge], graph.nodes[node, edge + 1]
+        edge = FIRST if _is_taken(graph, graph.nodes[node, FIRST + FACTOR], taken, mark) else SECOND
+        factor, node = graph.nodes[node, edge], graph.nodes[node, edge + CHILD]
     return False
 
 

@@ -102,7 +102,11 @@ class Circuit(GateMethods):
         shape = len(operation.qubits), len(operation.angles), len(operation.words)
         if name in CHANNELS:
             check_channel(operation)
-        elif shape != ((max(shape[0], 1), 1, 1) if name in ("pauli_rotation", "excitation") else (*GATES[name][:2], 0)):
+        elif shape != (
+            (max(shape[0], 1), 1, 1)
+            if name in ("pauli_rotation", "excitation")
+            else (GATES[name].num_qubits, GATES[name].num_angles, 0)
+        ):
             raise ValueError(f"{name} cannot take {shape[0]} qubits and {shape[1]} angles")
         self._operations.append(operation)
 

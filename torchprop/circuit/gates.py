@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import pi
 from typing import NamedTuple
 
@@ -28,62 +28,104 @@ class Rotation(NamedTuple):
 
 
 class Gate(NamedTuple):
-    num_qubits: int
-    num_angles: int
+    """A row of the table. `Circuit` gets its method from it, and every importer and exporter reads it."""
+
     rotations: tuple[Rotation, ...]  # in the order they act
+    arguments: tuple[str, ...]  # of its method, as Qiskit names them: the angles, and then the qubits
+    # The gate is e^(i phase) times its rotations, which matters under a control.
+    # The phase is the first number, plus the others times the angles.
+    phase: tuple[float, ...]
+    pennylane: str | None  # the name of its class there
+    qasm: tuple[str | None, ...]  # its names in the standard include files of OpenQASM 2 and 3
+
+    @property
+    def num_qubits(self) -> int:
+        return len(self.rotations[0].letters)
+
+    @property
+    def num_angles(self) -> int:
+        return len(self.arguments) - self.num_qubits
 
 
-def _gate(*rotations: tuple[str, float] | tuple[str, float, int]) -> Gate:
-    parts = tuple(Rotation(*rotation) for rotation in rotations)
-    return Gate(len(parts[0].letters), len({part.angle for part in parts} - {None}), parts)
+_Part = tuple[str, float] | tuple[str, float, int]
 
 
-def _controlled(letter: str) -> Gate:
-    return _gate(("ZI", pi / 2), ("I" + letter, pi / 2), ("Z" + letter, -pi / 2))
+def _gate(
+    arguments: str,
+    rotations: Sequence[_Part],
+    phase: Sequence[float] = (0,),
+    pennylane: str | None = None,
+    qasm: str = "- -",
+) -> Gate:
+    """A dash in `qasm` stands for no name. Where a framework has none, the gate is exported as its rotations."""
+    names = tuple(None if name == "-" else name for name in qasm.split())
+    return Gate(tuple(Rotation(*part) for part in rotations), tuple(arguments.split()), tuple(phase), pennylane, names)
 
 
-def _controlled_rotation(letter: str) -> Gate:
-    return _gate(("I" + letter, 0.5, 0), ("Z" + letter, -0.5, 0))
+def _controlled(letter: str) -> list[_Part]:
+    return [("ZI", pi / 2), ("I" + letter, pi / 2), ("Z" + letter, -pi / 2)]
 
+
+def _controlled_rotation(letter: str) -> list[_Part]:
+    return [("I" + letter, 0.5, 0), ("Z" + letter, -0.5, 0)]
+
+
+def _eighths(forwards: str, backwards: str) -> list[_Part]:
+    return [*((word, pi / 4) for word in forwards.split()), *((word, -pi / 4) for word in backwards.split())]
+
+
+_PAIR, _CONTROLLED = "qubit1 qubit2", "control_qubit target_qubit"
 
 GATES: dict[str, Gate] = {
-    "x": _gate(("X", pi)),
-    "y": _gate(("Y", pi)),
-    "z": _gate(("Z", pi)),
-    "h": _gate(("Z", pi), ("Y", pi / 2)),
-    "s": _gate(("Z", pi / 2)),
-    "sdg": _gate(("Z", -pi / 2)),
-    "sx": _gate(("X", pi / 2)),
-    "sxdg": _gate(("X", -pi / 2)),
-    "t": _gate(("Z", pi / 4)),
-    "tdg": _gate(("Z", -pi / 4)),
-    "cx": _controlled("X"),
-    "cy": _controlled("Y"),
-    "cz": _controlled("Z"),
-    "swap": _gate(("XX", pi / 2), ("YY", pi / 2), ("ZZ", pi / 2)),
-    "iswap": _gate(("XX", -pi / 2), ("YY", -pi / 2)),
-    "ecr": _gate(("ZX", pi / 2), ("XI", pi)),
+    "x": _gate("qubit", [("X", pi)], [pi / 2], "PauliX", "x x"),
+    "y": _gate("qubit", [("Y", pi)], [pi / 2], "PauliY", "y y"),
+    "z": _gate("qubit", [("Z", pi)], [pi / 2], "PauliZ", "z z"),
+    "h": _gate("qubit", [("Z", pi), ("Y", pi / 2)], [pi / 2], "Hadamard", "h h"),
+    "s": _gate("qubit", [("Z", pi / 2)], [pi / 4], "S", "s s"),
+    "sdg": _gate("qubit", [("Z", -pi / 2)], [-pi / 4], None, "sdg sdg"),
+    "sx": _gate("qubit", [("X", pi / 2)], [pi / 4], "SX", "- sx"),
+    "sxdg": _gate("qubit", [("X", -pi / 2)], [-pi / 4]),
+    "t": _gate("qubit", [("Z", pi / 4)], [pi / 8], "T", "t t"),
+    "tdg": _gate("qubit", [("Z", -pi / 4)], [-pi / 8], None, "tdg tdg"),
+    "cx": _gate(_CONTROLLED, _controlled("X"), [pi / 4], "CNOT", "cx cx"),
+    "cy": _gate(_CONTROLLED, _controlled("Y"), [pi / 4], "CY", "cy cy"),
+    "cz": _gate(_CONTROLLED, _controlled("Z"), [pi / 4], "CZ", "cz cz"),
+    "swap": _gate(_PAIR, [("XX", pi / 2), ("YY", pi / 2), ("ZZ", pi / 2)], [pi / 4], "SWAP", "- swap"),
+    "iswap": _gate(_PAIR, [("XX", -pi / 2), ("YY", -pi / 2)], [0], "ISWAP"),
+    "ecr": _gate(_PAIR, [("ZX", pi / 2), ("XI", pi)], [pi / 2], "ECR"),
     "ccx": _gate(
-        *[(word, pi / 4) for word in ("ZII", "IZI", "IIX", "ZZX")],
-        *[(word, -pi / 4) for word in ("ZZI", "ZIX", "IZX")],
+        "control_qubit1 control_qubit2 target_qubit",
+        _eighths("ZII IZI IIX ZZX", "ZZI ZIX IZX"),
+        [pi / 8],
+        "Toffoli",
+        "ccx ccx",
     ),
     "cswap": _gate(
-        *[(word, pi / 4) for word in ("ZII", "IXX", "IYY", "IZZ")],
-        *[(word, -pi / 4) for word in ("ZXX", "ZYY", "ZZZ")],
+        "control_qubit target_qubit1 target_qubit2",
+        _eighths("ZII IXX IYY IZZ", "ZXX ZYY ZZZ"),
+        [pi / 8],
+        "CSWAP",
+        "- cswap",
     ),
-    "rx": _gate(("X", 1, 0)),
-    "ry": _gate(("Y", 1, 0)),
-    "rz": _gate(("Z", 1, 0)),
-    "p": _gate(("Z", 1, 0)),
-    "u": _gate(("Z", 1, 2), ("Y", 1, 0), ("Z", 1, 1)),
-    "rxx": _gate(("XX", 1, 0)),
-    "ryy": _gate(("YY", 1, 0)),
-    "rzz": _gate(("ZZ", 1, 0)),
-    "rzx": _gate(("ZX", 1, 0)),
-    "crx": _controlled_rotation("X"),
-    "cry": _controlled_rotation("Y"),
-    "crz": _controlled_rotation("Z"),
-    "cp": _gate(("ZI", 0.5, 0), ("IZ", 0.5, 0), ("ZZ", -0.5, 0)),
+    "rx": _gate("theta qubit", [("X", 1, 0)], [0], "RX", "rx rx"),
+    "ry": _gate("theta qubit", [("Y", 1, 0)], [0], "RY", "ry ry"),
+    "rz": _gate("phi qubit", [("Z", 1, 0)], [0], "RZ", "rz rz"),
+    "p": _gate("theta qubit", [("Z", 1, 0)], [0, 0.5], "PhaseShift", "u1 p"),
+    "u": _gate("theta phi lam qubit", [("Z", 1, 2), ("Y", 1, 0), ("Z", 1, 1)], [0, 0, 0.5, 0.5], "U3", "u3 U"),
+    "rxx": _gate(f"theta {_PAIR}", [("XX", 1, 0)], [0], "IsingXX"),
+    "ryy": _gate(f"theta {_PAIR}", [("YY", 1, 0)], [0], "IsingYY"),
+    "rzz": _gate(f"theta {_PAIR}", [("ZZ", 1, 0)], [0], "IsingZZ"),
+    "rzx": _gate(f"theta {_PAIR}", [("ZX", 1, 0)]),
+    "crx": _gate(f"theta {_CONTROLLED}", _controlled_rotation("X"), [0], "CRX", "- crx"),
+    "cry": _gate(f"theta {_CONTROLLED}", _controlled_rotation("Y"), [0], "CRY", "- cry"),
+    "crz": _gate(f"theta {_CONTROLLED}", _controlled_rotation("Z"), [0], "CRZ", "crz crz"),
+    "cp": _gate(
+        f"theta {_CONTROLLED}",
+        [("ZI", 0.5, 0), ("IZ", 0.5, 0), ("ZZ", -0.5, 0)],
+        [0, 0.25],
+        "ControlledPhaseShift",
+        "cu1 cp",
+    ),
 }
 
 # The gates that take |0> to each Pauli eigenstate; "r" and "l" are those of Y.

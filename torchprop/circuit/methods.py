@@ -1,13 +1,15 @@
-"""The gate and channel methods of Circuit, spelled out for editors and type checkers."""
+"""The gate and channel methods of Circuit."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from inspect import Parameter, Signature
+from typing import TYPE_CHECKING, Any
 
 from torchprop.circuit import excitations
 from torchprop.circuit.angles import AngleLike
+from torchprop.circuit.gates import GATES, Gate
 
 
 class GateMethods(ABC):
@@ -19,98 +21,9 @@ class GateMethods(ABC):
     def _checked_qubits(self, name: str, qubits: Iterable[int]) -> tuple[int, ...]:
         """Distinct qubits of the circuit."""
 
-    def x(self, qubit: int) -> None:
-        self._append("x", [qubit])
+    if TYPE_CHECKING:  # the methods of the gate table are added below
 
-    def y(self, qubit: int) -> None:
-        self._append("y", [qubit])
-
-    def z(self, qubit: int) -> None:
-        self._append("z", [qubit])
-
-    def h(self, qubit: int) -> None:
-        self._append("h", [qubit])
-
-    def s(self, qubit: int) -> None:
-        self._append("s", [qubit])
-
-    def sdg(self, qubit: int) -> None:
-        self._append("sdg", [qubit])
-
-    def sx(self, qubit: int) -> None:
-        self._append("sx", [qubit])
-
-    def sxdg(self, qubit: int) -> None:
-        self._append("sxdg", [qubit])
-
-    def t(self, qubit: int) -> None:
-        self._append("t", [qubit])
-
-    def tdg(self, qubit: int) -> None:
-        self._append("tdg", [qubit])
-
-    def cx(self, control_qubit: int, target_qubit: int) -> None:
-        self._append("cx", [control_qubit, target_qubit])
-
-    def cy(self, control_qubit: int, target_qubit: int) -> None:
-        self._append("cy", [control_qubit, target_qubit])
-
-    def cz(self, control_qubit: int, target_qubit: int) -> None:
-        self._append("cz", [control_qubit, target_qubit])
-
-    def swap(self, qubit1: int, qubit2: int) -> None:
-        self._append("swap", [qubit1, qubit2])
-
-    def iswap(self, qubit1: int, qubit2: int) -> None:
-        self._append("iswap", [qubit1, qubit2])
-
-    def ecr(self, qubit1: int, qubit2: int) -> None:
-        self._append("ecr", [qubit1, qubit2])
-
-    def ccx(self, control_qubit1: int, control_qubit2: int, target_qubit: int) -> None:
-        self._append("ccx", [control_qubit1, control_qubit2, target_qubit])
-
-    def cswap(self, control_qubit: int, target_qubit1: int, target_qubit2: int) -> None:
-        self._append("cswap", [control_qubit, target_qubit1, target_qubit2])
-
-    def rx(self, theta: AngleLike, qubit: int) -> None:
-        self._append("rx", [qubit], [theta])
-
-    def ry(self, theta: AngleLike, qubit: int) -> None:
-        self._append("ry", [qubit], [theta])
-
-    def rz(self, phi: AngleLike, qubit: int) -> None:
-        self._append("rz", [qubit], [phi])
-
-    def p(self, theta: AngleLike, qubit: int) -> None:
-        self._append("p", [qubit], [theta])
-
-    def u(self, theta: AngleLike, phi: AngleLike, lam: AngleLike, qubit: int) -> None:
-        self._append("u", [qubit], [theta, phi, lam])
-
-    def rxx(self, theta: AngleLike, qubit1: int, qubit2: int) -> None:
-        self._append("rxx", [qubit1, qubit2], [theta])
-
-    def ryy(self, theta: AngleLike, qubit1: int, qubit2: int) -> None:
-        self._append("ryy", [qubit1, qubit2], [theta])
-
-    def rzz(self, theta: AngleLike, qubit1: int, qubit2: int) -> None:
-        self._append("rzz", [qubit1, qubit2], [theta])
-
-    def rzx(self, theta: AngleLike, qubit1: int, qubit2: int) -> None:
-        self._append("rzx", [qubit1, qubit2], [theta])
-
-    def crx(self, theta: AngleLike, control_qubit: int, target_qubit: int) -> None:
-        self._append("crx", [control_qubit, target_qubit], [theta])
-
-    def cry(self, theta: AngleLike, control_qubit: int, target_qubit: int) -> None:
-        self._append("cry", [control_qubit, target_qubit], [theta])
-
-    def crz(self, theta: AngleLike, control_qubit: int, target_qubit: int) -> None:
-        self._append("crz", [control_qubit, target_qubit], [theta])
-
-    def cp(self, theta: AngleLike, control_qubit: int, target_qubit: int) -> None:
-        self._append("cp", [control_qubit, target_qubit], [theta])
+        def __getattr__(self, name: str) -> Callable[..., None]: ...
 
     def pauli_rotation(self, word: str, angle: AngleLike, qubits: Sequence[int]) -> None:
         """exp(-i angle P / 2), where letter k of `word` acts on `qubits[k]`."""
@@ -161,3 +74,24 @@ class GateMethods(ABC):
     def amplitude_damp(self, gamma: AngleLike, qubit: int) -> None:
         """Let |1> decay to |0> with probability `gamma`."""
         self._append("amplitude_damp", [qubit], [gamma])
+
+
+def method_for(name: str, gate: Gate) -> Callable[..., None]:
+    count, names = gate.num_angles, ("self", *gate.arguments)
+    signature = Signature([Parameter(each, Parameter.POSITIONAL_OR_KEYWORD) for each in names])
+
+    def method(*args: Any, **kwargs: Any) -> None:
+        if kwargs or len(args) != len(names):
+            try:
+                args = signature.bind(*args, **kwargs).args
+            except TypeError as error:
+                raise TypeError(f"{name}({', '.join(gate.arguments)}): {error}") from None
+        args[0]._append(name, args[1 + count :], args[1 : 1 + count])
+
+    method.__name__, method.__qualname__, method.__doc__ = name, f"GateMethods.{name}", f"Add Qiskit's gate `{name}`."
+    method.__signature__ = signature  # type: ignore[attr-defined]
+    return method
+
+
+for _name, _gate in GATES.items():
+    setattr(GateMethods, _name, method_for(_name, _gate))

@@ -21,6 +21,7 @@ def uccsd(hamiltonian: FermionHamiltonian, *, min_amplitude: float = 0.0) -> tup
     the spin projection. A parameter is named after the qubits that its gate empties and fills.
 
     Args:
+        hamiltonian: A `FermionHamiltonian`, which gives the orbitals and the electrons.
         min_amplitude: Leave out the doubles whose MP2 amplitude is smaller.
 
     >>> import torchprop as tp

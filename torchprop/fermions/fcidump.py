@@ -25,14 +25,26 @@ _REFUSED = {
 
 
 def read_fcidump(path: PathLike, *, spin_order: str = "blocked") -> FermionHamiltonian:
-    """Read restricted, real integrals of up to 100 orbitals, from a file of up to 64 MiB.
+    r"""Read restricted, real integrals of up to 100 orbitals, from a file of up to 64 MiB.
 
     Any of the eight copies of an integral may be given, and several must agree. Orbital energies
     and symmetry labels are no part of the Hamiltonian. The line of the core energy must be there:
     programs write it last, so it shows that the file is whole.
 
+    Args:
+        path: Of the file.
+        spin_order: As for `FermionHamiltonian`.
+
     Raises:
         ValueError: With the line, for a fault in the file; by name, for unrestricted or complex integrals.
+
+    >>> import torchprop as tp
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, 'file')
+    ...     _ = path.write_text('&FCI NORB=1, NELEC=2 /\n0.6 1 1 1 1\n-1.2D0 1 1 0 0\n0.5 0 0 0 0')
+    ...     print(round(tp.fermions.read_fcidump(path).hartree_fock_energy, 6))
+    -1.3
     """
     text = _COMMENT.sub("", read_text(path))
     try:

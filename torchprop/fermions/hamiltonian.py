@@ -143,6 +143,7 @@ def hubbard(
     Args:
         lattice: A lattice, a list of edges, or the length of an open chain.
         electrons: As for `FermionHamiltonian`; by default one for each site.
+        spin_order: As for `FermionHamiltonian`.
 
     >>> hubbard(6, U=8)
     FermionHamiltonian(orbitals=6, electrons=(3, 3), spin_order='blocked')

@@ -32,6 +32,12 @@ def from_pyscf(
 
     Raises:
         ValueError: The calculation is unrestricted, has not been run, or freezes a singly occupied orbital.
+
+    >>> import torchprop as tp
+    >>> from pyscf import gto, scf
+    >>> calculation = scf.RHF(gto.M(atom='Li 0 0 0; H 0 0 1.6', verbose=0)).run()
+    >>> tp.fermions.from_pyscf(calculation, frozen=1)
+    FermionHamiltonian(orbitals=5, electrons=(1, 1), spin_order='blocked')
     """
     scf, ao2mo = require("pyscf.scf", "chemistry"), require("pyscf.ao2mo", "chemistry")
     field = getattr(calculation, "_scf", None) if hasattr(calculation, "ncas") else calculation
@@ -135,6 +141,7 @@ def molecule(
     Args:
         atoms: Text such as "Li 0 0 0; H 0 0 1.6", or (element, position) pairs.
         basis: One of PySCF's names. One that comes with a core potential gets it.
+        charge: In elementary charges.
         spin: The electrons of spin up minus those of spin down; by default 0, or 1 if their number is odd.
         unit: "angstrom" or "bohr".
         stretch: Multiplies all coordinates, for a dissociation curve.

@@ -21,11 +21,17 @@ def from_openfermion(
     """From a `MolecularData`, an `InteractionOperator` or a `FermionOperator`, whose even modes have spin up.
 
     Args:
+        obj: Any of those.
         electrons: As for `FermionHamiltonian`. Only a `MolecularData` knows its own.
         spin_order: "interleaved" keeps OpenFermion's qubits.
 
     Raises:
         ValueError: The operator is complex, treats the spins differently, or is not of one and two bodies.
+
+    >>> import torchprop as tp
+    >>> import openfermion
+    >>> tp.fermions.from_openfermion(openfermion.fermi_hubbard(2, 2, 1.0, 4.0), electrons=4).num_qubits
+    8
     """
     openfermion = require("openfermion", "openfermion")
     if isinstance(obj, openfermion.MolecularData):
@@ -53,7 +59,14 @@ def from_ffsim(obj: Any, electrons: Electrons | None = None, *, spin_order: str 
     gates do. Other circuits of those gates go through `from_qiskit`.
 
     Args:
+        obj: Any of those.
         electrons: As for `FermionHamiltonian`. Only a `MolecularData` knows its own.
+        spin_order: As for `FermionHamiltonian`; a circuit has ffsim's, which is "blocked".
+
+    >>> import torchprop as tp
+    >>> import ffsim
+    >>> tp.fermions.from_ffsim(ffsim.fermi_hubbard_1d(4, 1.0, 4.0), electrons=(2, 1)).electrons
+    (2, 1)
     """
     ffsim = require("ffsim", "ffsim")
     if isinstance(obj, ffsim.UCJOpSpinBalanced | ffsim.UCJOpSpinUnbalanced):

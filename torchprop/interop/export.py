@@ -7,25 +7,11 @@ from itertools import pairwise
 from math import pi
 from typing import Any
 
-from torchprop import _checks
-from torchprop._devices import host_doubles
 from torchprop.circuit.angles import BINARY, AngleLike, fold, substitute
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import Operation, preparation
 from torchprop.circuit.noise import CHANNELS
-
-
-def named_values(values: Any, names: Sequence[str], what: str) -> dict[str, float]:
-    if values is None:
-        return {}
-    if isinstance(values, Mapping):
-        if set(values) != set(names):
-            raise ValueError(f"{what} and the circuit differ in the name {min(set(values) ^ set(names))!r}")
-        values = [values[name] for name in names]
-    tensor = host_doubles(values)
-    if tensor.shape != (len(names),):
-        raise ValueError(f"{what} must have shape [{len(names)}], got {list(tensor.shape)}")
-    return {name: _checks.real(value, f"{what} {name!r}") for name, value in zip(names, tensor.tolist(), strict=True)}
+from torchprop.circuit.values import named_values
 
 
 def bind(circuit: Circuit, theta: Any, inputs: Any) -> tuple[list[Operation], list[str]]:

@@ -2,21 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Iterable, Iterator, Sequence
-from math import pi
 
 from torchprop.circuit.angles import AngleLike
 from torchprop.circuit.gates import GATES, Operation, rotations_of
 from torchprop.interop.assembler import MAX_GATES
-
-# A gate is e^(i phase) times its rotations in the gate table. Under a control the phase matters.
-_PHASES = {
-    **dict.fromkeys(["x", "y", "z", "h", "ecr"], pi / 2),
-    **dict.fromkeys(["s", "sx", "cx", "cy", "cz", "swap"], pi / 4),
-    **dict.fromkeys(["sdg", "sxdg"], -pi / 4),
-    **dict.fromkeys(["t", "ccx", "cswap"], pi / 8),
-    "tdg": -pi / 8,
-}
 
 
 def global_phase(angle: AngleLike) -> Operation:
@@ -28,10 +20,10 @@ def as_rotations(operations: Iterable[Operation]) -> Iterator[Operation]:
         name, qubits, angles, _ = operation
         if name not in GATES and name not in ("pauli_rotation", "excitation"):
             raise ValueError(f"{name} is not a unitary gate, so it has no inverse and cannot be controlled")
-        if name in _PHASES:
-            yield global_phase(_PHASES[name])
-        elif name in ("p", "cp", "u"):
-            yield global_phase((angles[1] + angles[2]) / 2 if name == "u" else angles[0] / (2 if name == "p" else 4))
+        if name in GATES and any(GATES[name].phase):
+            fixed, *shares = GATES[name].phase
+            parts = [share * angle for share, angle in zip(shares, angles, strict=False) if share]
+            yield global_phase(functools.reduce(operator.add, [fixed] * bool(fixed) + parts))
         for letters, angle in rotations_of(operation):
             yield Operation("pauli_rotation", qubits, (angle,), (letters,))
 

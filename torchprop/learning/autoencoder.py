@@ -18,6 +18,17 @@ class Autoencoder(nn.Module):
 
     The states are those of the circuit `preparation`, given by its parameters and then its
     inputs, so one propagation serves them all. Only the encoder is trained.
+
+    It maps states [..., angles of the preparation] to scores [...].
+
+    Args:
+        options: For `propagate`, or with a `method` for `expectation`.
+
+    >>> import torchprop as tp
+    >>> import torch
+    >>> states = tp.ansatz.local_entangler(4, depth=1)
+    >>> tp.learning.Autoencoder(states, tp.ansatz.hardware_efficient(4, 1), trash=[3])(torch.rand(5, 12)).shape
+    torch.Size([5])
     """
 
     def __init__(self, preparation: Circuit, encoder: Circuit, trash: Sequence[int], **options: Any) -> None:

@@ -30,6 +30,14 @@ class MMDLoss(nn.Module):
     qubit with the chance (1 - exp(-1 / (2 sigma²))) / 2. Words are drawn once, until `num_words`
     distinct ones are found; with None all words are used, and the loss is exact.
     By default the bandwidths give words of about two and of about four letters.
+
+    Args:
+        seed: Of the words that are drawn.
+        options: For `propagate`, or with a `method` for `expectation`.
+
+    >>> import torchprop as tp
+    >>> bool(tp.learning.MMDLoss(tp.ansatz.staircase(4), tp.learning.bars_and_stripes(2, 2))() > 0)
+    True
     """
 
     targets: Tensor
@@ -88,7 +96,12 @@ def _words(size: int, chances: np.ndarray, count: int | None, seed: int) -> tupl
 
 
 def bars_and_stripes(rows: int, columns: int) -> Tensor:
-    """Every image whose rows, or whose columns, are each of one colour, as [images, rows · columns] bits."""
+    """Every image whose rows, or whose columns, are each of one colour, as [images, rows · columns] bits.
+
+    >>> import torchprop as tp
+    >>> tuple(tp.learning.bars_and_stripes(3, 3).shape)
+    (14, 9)
+    """
     shape = _checks.integer(rows, "rows", 1, 16), _checks.integer(columns, "columns", 1, 16)
     images = [
         np.broadcast_to(np.expand_dims(line, 1 - axis), shape).ravel()
@@ -99,7 +112,21 @@ def bars_and_stripes(rows: int, columns: int) -> Tensor:
 
 
 def read_bitstrings(path: PathLike, qubit_order: str | None = None) -> Tensor:
-    """One sample on each line, with or without separators. `qubit_order` says where qubit 0 is: "left" or "right"."""
+    r"""One sample on each line, with or without separators. `qubit_order` says where qubit 0 is: "left" or "right".
+
+    Returns [samples, qubits] bits.
+
+    Raises:
+        ValueError: With the path and the line, for anything but bits, or if the order is not given.
+
+    >>> import torchprop as tp
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, 'file')
+    ...     _ = path.write_text('011\n001')
+    ...     print(tuple(tp.learning.read_bitstrings(path, 'left').shape))
+    (2, 3)
+    """
     if qubit_order is None:
         raise ValueError("bitstrings do not say where qubit 0 is: give qubit_order='left', or 'right' as in Qiskit")
     step = 1 if _checks.choice(qubit_order, "qubit_order", ("left", "right")) == "left" else -1
@@ -118,7 +145,16 @@ def read_bitstrings(path: PathLike, qubit_order: str | None = None) -> Tensor:
 
 
 def sample_bitstrings(circuit: Circuit, theta: Any, count: int, *, seed: int = 0, max_bond: int = 256) -> Tensor:
-    """[count, qubits] measurements, from a matrix product state in quimb. It is refused if it outgrows `max_bond`."""
+    """[count, qubits] measurements, from a matrix product state in quimb. It is refused if it outgrows `max_bond`.
+
+    Args:
+        circuit, theta: A circuit without noise, and its parameters [P].
+        seed: Of the measurements.
+
+    >>> import torchprop as tp
+    >>> tp.learning.sample_bitstrings(tp.Circuit(2, initial_state='01'), [], count=2).tolist()
+    [[0, 1], [0, 1]]
+    """
     import quimb.tensor as qtn
 
     operations, free = bind(circuit, theta, None)

@@ -18,6 +18,15 @@ class ReuploadingClassifier(nn.Module):
 
     The first layer gives two angles for each qubit, which each of the circuit's `layers` reads
     again, with its own scales and shifts. The last reads X, Y and Z of every qubit.
+
+    Args:
+        qubits: Of the circuit.
+        options: For `propagate`, or with a `method` for `expectation`.
+
+    >>> import torchprop as tp
+    >>> import torch
+    >>> tp.learning.ReuploadingClassifier(16, 10, qubits=4)(torch.randn(32, 16)).shape
+    torch.Size([32, 10])
     """
 
     def __init__(

@@ -15,7 +15,18 @@ from torchprop.methods.choice import module_for
 
 
 class ExpectedCut(nn.Module):
-    """The mean number of edges that QAOA cuts, as a function of theta = (gamma_0, beta_0, gamma_1, ...)."""
+    """The mean number of edges that QAOA cuts, as a function of theta = (gamma_0, beta_0, gamma_1, ...).
+
+    Args:
+        lattice: A `Lattice`, a list of edges, or the length of an open chain.
+        depth: The layers of QAOA.
+        options: For `propagate`, or with a `method` for `expectation`.
+
+    >>> import torchprop as tp
+    >>> import torch
+    >>> tp.learning.ExpectedCut(5)(theta=torch.zeros(2)).item()
+    2.0
+    """
 
     def __init__(self, lattice: LatticeLike, depth: int = 1, **options: Any) -> None:
         super().__init__()
@@ -32,7 +43,16 @@ class ExpectedCut(nn.Module):
 
 
 def one_layer_cut(lattice: LatticeLike, gamma: float, beta: float) -> float:
-    """`ExpectedCut` at depth 1 in closed form, from the degrees and triangles at each edge."""
+    """`ExpectedCut` at depth 1 in closed form, from the degrees and triangles at each edge.
+
+    Args:
+        lattice: A `Lattice`, a list of edges, or the length of an open chain.
+        gamma, beta: The angles of the cost and of the mixer.
+
+    >>> import torchprop as tp
+    >>> float(tp.learning.one_layer_cut(5, gamma=0, beta=0))
+    2.0
+    """
     graph, total = networkx.Graph(_as_lattice(lattice).edges), 0.0
     for a, b in graph.edges:
         others, triangles = (graph.degree[a] - 1, graph.degree[b] - 1), len(set(graph[a]) & set(graph[b]))

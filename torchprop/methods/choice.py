@@ -49,6 +49,7 @@ def expectation(
     `method`. A numeric one also has `error_estimate`.
 
     Args:
+        circuit, observables: As for `propagate`.
         method: "graph" is what `propagate` makes, and suits wide, shallow circuits. "state" keeps
             a state vector for each light cone, and suits deep circuits on few qubits. "scan"
             keeps a plain vector of Pauli coefficients for each word, and suits deep chains. "numeric"

@@ -14,7 +14,7 @@ from torchprop._devices import checked_device, placed
 from torchprop._memory import memory_limit
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
-from torchprop.interop.export import named_values
+from torchprop.circuit.values import named_values
 from torchprop.lowering.steps import Lowered, lower
 from torchprop.methods.arguments import ArgumentMap
 from torchprop.methods.base import Expectation
@@ -74,9 +74,10 @@ def evolve(
     inputs: Any = None,
     max_memory: float | str | None = None,
 ) -> Evolved:
-    """U†OU, for the circuit's gates U. Its initial state plays no part.
+    """U†OU as a `PauliSum`, for the circuit's gates U. Its initial state plays no part.
 
     Args:
+        observable: O, on the circuit's qubits.
         theta, inputs: The values of the circuit's angles, as a vector or by name.
         threshold: Coefficients below it are dropped, after each gate. The result's `dropped_norm` adds them up.
         max_memory: Bytes, or a size such as "8GB". By default half of what the process may use.

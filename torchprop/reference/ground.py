@@ -33,6 +33,10 @@ class Reference:
 
     `uncertainty` is 0 for exact diagonalisation. DMRG gives an upper bound, and this is how much
     the last doubling of its bond dimension still lowered it.
+
+    >>> import torchprop as tp
+    >>> tp.reference.ground_energy(tp.hamiltonians.xxz(2))
+    Reference(energy=-3.0, method='exact diagonalisation', uncertainty=0.0)
     """
 
     energy: float | None
@@ -52,6 +56,18 @@ def ground_energy(
     DMRG doubles its bond dimension until the energy settles, up to `bond_dimension` or what is affordable.
     Its results are kept in the folder `TORCHPROP_CACHE`, by default `~/.cache/torchprop`.
     A `FermionHamiltonian` gets full configuration interaction, for its own numbers of electrons.
+
+    Args:
+        hamiltonian: A `PauliSum` or a `FermionHamiltonian`.
+        method: "auto", "exact" or "dmrg". Where nothing is affordable, "auto" gives the energy None.
+        cache: Whether DMRG's results are read from that folder, and kept in it.
+
+    Raises:
+        ValueError: "exact" was asked for, and is too large.
+
+    >>> import torchprop as tp
+    >>> round(tp.reference.ground_energy(tp.hamiltonians.xxz(4)).energy, 4)
+    -6.4641
     """
     _checks.choice(method, "method", ("auto", "exact", "dmrg"))
     if bond_dimension is not None:

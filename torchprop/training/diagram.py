@@ -34,6 +34,20 @@ def train_family(
     Each point starts `restarts` times near its best product state. Then, `rounds` times, it also
     starts from the other point whose state suits it best, which carries good minima from
     neighbour to neighbour. A last run of L-BFGS polishes each point's best.
+
+    Args:
+        surrogate: A Module of one observable, with C words.
+        options, progress: As for `train`.
+        spread, seed: Of the noise on the starts.
+        checkpoints: A folder from which the same call resumes.
+
+    >>> import torchprop as tp
+    >>> import torch
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> energy = tp.propagate(circuit, hamiltonian)
+    >>> coefficients = torch.stack([energy.coefficients, 2 * energy.coefficients])
+    >>> tp.training.train_family(energy, coefficients, tp.training.Options(steps=20)).theta.shape
+    torch.Size([2, 12])
     """
     options, circuit, hamiltonian = options or Options(steps=400), surrogate.circuit, surrogate.observables
     if not isinstance(hamiltonian, PauliSum) or coefficients.dim() != 2 or coefficients.shape[1] != len(hamiltonian):

@@ -43,6 +43,10 @@ class Options:
         patience: Stop early when this many steps lowered no loss by more than `tolerance`.
         refresh_every: With `refresh`, make the objective again after this many steps.
         refresh_distance: With `refresh`, do so when the parameters have moved this far (root mean square).
+
+    >>> import torchprop as tp
+    >>> tp.training.Options(optimizer='lbfgs', patience=20).steps
+    1000
     """
 
     optimizer: str = "adam"
@@ -68,7 +72,15 @@ class Options:
 
 @dataclass(frozen=True)
 class Result:
-    """For each starting point the best `theta` seen and its `loss`, and every step's loss in `history`."""
+    """For each starting point the best `theta` seen and its `loss`, and every step's loss in `history`.
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> starts = tp.training.random_start(circuit, restarts=3)
+    >>> result = tp.training.train(tp.propagate(circuit, hamiltonian), starts, tp.training.Options(steps=50))
+    >>> tuple(result.theta.shape), tuple(result.loss.shape), tuple(result.history.shape)
+    ((3, 12), (3,), (50, 3))
+    """
 
     theta: Tensor
     loss: Tensor
@@ -153,10 +165,22 @@ def train(
     skips autograd where it can, and on CUDA is captured as a graph.
 
     Args:
+        options: How to train; by default `Options()`.
+        progress: Whether to show a bar; by default it does on a terminal.
         refresh: Makes the objective for given parameters, in place of `objective`; see `moving_truncation`.
         checkpoint: A file written every `checkpoint_seconds`. The same call resumes from it,
             and ends exactly where it would have ended without the break.
         callback: Called with the step, the parameters and their losses.
+
+    Raises:
+        ValueError: The loss is not finite at the start, or the checkpoint is from another run.
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> starts = tp.training.random_start(circuit, restarts=3)
+    >>> result = tp.training.train(tp.propagate(circuit, hamiltonian), starts, tp.training.Options(steps=50))
+    >>> bool((result.loss < result.history[0]).all())
+    True
     """
     options = options or Options()
     if (objective is None) == (refresh is None):
@@ -234,7 +258,19 @@ def train_quietly(*args: Any, **kwargs: Any) -> Result:
 
 
 def moving_truncation(circuit: Circuit, observable: PauliSum, **options: Any) -> Callable[[Tensor], Objective]:
-    """A `refresh` for `train` that calls `propagate` with these options, around the present parameters."""
+    """A `refresh` for `train` that calls `propagate` with these options, around the present parameters.
+
+    Args:
+        circuit, observable: As for `propagate`, with one observable.
+        options: For `propagate`, with `max_nodes` or `min_coefficient` among them.
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> refresh = tp.training.moving_truncation(circuit, hamiltonian, max_nodes=1000)
+    >>> options = tp.training.Options(steps=4, refresh_every=2)
+    >>> len(tp.training.train(None, tp.training.random_start(circuit)[0], options, refresh=refresh).history)
+    4
+    """
 
     action: Any = None
 

@@ -21,7 +21,17 @@ _Model = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 def best_product_state(
     hamiltonian: PauliSum, num_qubits: int | None = None, *, real: bool = False, tries: int = 128, seed: int = 0
 ) -> tuple[float, Tensor]:
-    """The lowest energy found and its Bloch vectors [qubits, 3]. With `real` they have no Y part."""
+    """The lowest energy found and its Bloch vectors [qubits, 3]. With `real` they have no Y part.
+
+    Args:
+        hamiltonian: A `PauliSum`.
+        num_qubits: By default as many as the words reach.
+        tries, seed: The runs of annealing, and their seed.
+
+    >>> import torchprop as tp
+    >>> round(tp.training.best_product_state(tp.hamiltonians.xxz(4))[0], 4)
+    -3.0
+    """
     size = (
         hamiltonian.num_qubits
         if num_qubits is None

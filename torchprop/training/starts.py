@@ -26,7 +26,16 @@ from torchprop.training.product_state import anneal
 
 
 def random_start(circuit: Circuit, restarts: int = 1, *, spread: float = START_SPREAD, seed: int = 0) -> Tensor:
-    """[restarts, P] normal angles about zero, on the CPU."""
+    """[restarts, P] normal angles about zero, on the CPU.
+
+    Args:
+        circuit: With P parameters.
+        spread, seed: The standard deviation in radians, and the seed.
+
+    >>> import torchprop as tp
+    >>> tp.training.random_start(tp.ansatz.local_entangler(4, 1), restarts=3).shape
+    torch.Size([3, 12])
+    """
     generator = torch.Generator("cpu").manual_seed(_checks.integer(seed, "seed"))
     shape = _checks.integer(restarts, "restarts", 1), len(circuit.parameter_names)
     return _checks.real(spread, "spread", 0) * torch.randn(
@@ -40,6 +49,18 @@ def product_start(
     """[restarts, P] angles, spread about those with which the circuit makes the best product state.
 
     The last one-qubit rotations of the circuit make that state, and all other angles are near zero.
+
+    Args:
+        hamiltonian: Whose energy the product state minimises.
+        spread, seed: As for `random_start`.
+
+    Raises:
+        ValueError: The circuit does not end in one-qubit rotations with their own parameters.
+
+    >>> import torchprop as tp
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> tp.training.product_start(circuit, hamiltonian, restarts=2).shape
+    torch.Size([2, 12])
     """
     hamiltonian = checked_single(circuit, hamiltonian)
     noise = random_start(circuit, restarts, spread=spread, seed=seed)
@@ -91,7 +112,20 @@ def product_angles(circuit: Circuit, hamiltonian: PauliSum, coefficients: np.nda
 
 
 def write_parameters(path: PathLike, circuit: Circuit, theta: Tensor) -> None:
-    """A JSON map from each parameter's name to its value."""
+    """A JSON map from each parameter's name to its value.
+
+    Args:
+        path: It is replaced at once, so a reader never sees a part.
+        circuit, theta: A circuit, and the values [P] of its parameters.
+
+    >>> import torchprop as tp
+    >>> import tempfile, torch
+    >>> circuit = tp.ansatz.qaoa(tp.hamiltonians.maxcut(3))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tp.training.write_parameters(f'{folder}/p.json', circuit, torch.tensor([0.5, 2.0]))
+    ...     print(tp.training.read_parameters(f'{folder}/p.json', circuit).tolist())
+    [0.5, 2.0]
+    """
     values = dict(zip(circuit.parameter_names, theta.tolist(), strict=True))
     write_text(path, json.dumps(values, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
 
@@ -103,7 +137,19 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
 
 
 def read_parameters(path: PathLike, circuit: Circuit) -> Tensor:
-    """Theta [P], matched by name, from a JSON map or from a saved surrogate (`.safetensors`)."""
+    """Theta [P], matched by name, from a JSON map or from a saved surrogate (`.safetensors`).
+
+    Raises:
+        ValueError: The names in the file at `path` are not those of the circuit.
+
+    >>> import torchprop as tp
+    >>> import tempfile, torch
+    >>> circuit = tp.ansatz.qaoa(tp.hamiltonians.maxcut(3))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tp.training.write_parameters(f'{folder}/p.json', circuit, torch.tensor([0.5, 2.0]))
+    ...     print(tp.training.read_parameters(f'{folder}/p.json', circuit).tolist())
+    [0.5, 2.0]
+    """
     if Path(path).suffix == ".safetensors":
         saved = load(path)
         values = dict(zip(saved.circuit.parameter_names, saved.theta.tolist(), strict=True))

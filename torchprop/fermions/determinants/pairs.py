@@ -14,7 +14,18 @@ import numpy as np
 
 from torchprop._kernels.bits import leading_zeros, popcount, trailing_zeros
 from torchprop._kernels.compiling import hot_kernel, inline
-from torchprop.fermions.determinants.strings import is_odd
+from torchprop.fermions.determinants.strings import (
+    SOURCE,
+    SOURCES_DOWN,
+    SOURCES_UP,
+    TARGET,
+    TARGETS_DOWN,
+    TARGETS_UP,
+    is_odd,
+)
+
+# The columns of the cells of `try_gates`: an amplitude, that of H · state, its square, and the gap to its determinant.
+_STATE, _IMAGE, _WEIGHT, _GAP = range(4)
 
 
 def num_labels(size: int) -> int:
@@ -45,7 +56,13 @@ def label_of(source_up: int, source_down: int, target_up: int, target_down: int,
 @hot_kernel
 def labels_of(moves: np.ndarray, size: int, labels: np.ndarray) -> None:
     for index in range(len(moves)):
-        labels[index] = label_of(moves[index, 0], moves[index, 1], moves[index, 2], moves[index, 3], size)
+        labels[index] = label_of(
+            moves[index, SOURCES_UP],
+            moves[index, SOURCES_DOWN],
+            moves[index, TARGETS_UP],
+            moves[index, TARGETS_DOWN],
+            size,
+        )
 
 
 @inline
@@ -62,7 +79,7 @@ def _enter(up: np.ndarray, down: np.ndarray, i: int, j: int, size: int, cursors:
     odd = is_odd(up[i], source_up, target_up) ^ is_odd(down[i], source_down, target_down)
     segment = 2 * label_of(source_up, source_down, target_up, target_down, size) + odd
     if len(pairs):
-        pairs[cursors[segment], 0], pairs[cursors[segment], 1] = i, j
+        pairs[cursors[segment], SOURCE], pairs[cursors[segment], TARGET] = i, j
     cursors[segment] += 1
 
 
@@ -124,7 +141,7 @@ def add_couplings(
         sign, coupling = 1.0 - 2.0 * (segment & 1), couplings[segment >> 1]
         is_single = bounds[segment] < len(singles)
         for pair in range(bounds[segment], bounds[segment + 1] if is_single or coupling else 0):
-            i, j, value = pairs[pair, 0], pairs[pair, 1], sign * (singles[pair] if is_single else coupling)
+            i, j, value = pairs[pair, SOURCE], pairs[pair, TARGET], sign * (singles[pair] if is_single else coupling)
             image[i] += value * state[j]
             image[j] += value * state[i]
 
@@ -138,7 +155,7 @@ def apply_gates(
         cosine, sine = np.cos(angles[index] / 2), np.sin(angles[index] / 2)
         for segment in range(max(2 * gates[index], 0), 2 * gates[index] + 2):
             for pair in range(np.uint64(bounds[segment]), np.uint64(bounds[segment + 1])):
-                i, j = pairs[pair, 0], pairs[pair, 1]
+                i, j = pairs[pair, SOURCE], pairs[pair, TARGET]
                 a, b = state[i], state[j]
                 state[i], state[j] = cosine * a - sine * b, cosine * b + sine * a
             sine = -sine
@@ -154,7 +171,7 @@ def undo_gates(
         cosine, sine, slope = np.cos(angles[index] / 2), np.sin(angles[index] / 2), 0.0
         for segment in range(max(2 * gates[index], 0), 2 * gates[index] + 2):
             for pair in range(np.uint64(bounds[segment]), np.uint64(bounds[segment + 1])):
-                i, j = pairs[pair, 0] << one, pairs[pair, 1] << one
+                i, j = pairs[pair, SOURCE] << one, pairs[pair, TARGET] << one
                 a, p, b, q = cells[i], cells[i + one], cells[j], cells[j + one]
                 cells[i], cells[i + one] = cosine * a + sine * b, cosine * p + sine * q
                 cells[j], cells[j + one] = cosine * b - sine * a, cosine * q - sine * p
@@ -167,16 +184,13 @@ def undo_gates(
 def try_gates(
     pairs: np.ndarray, bounds: np.ndarray, first: int, last: int, cells: np.ndarray, found: np.ndarray
 ) -> None:
-    """The slope and about the curvature of the energy for a new gate of each excitation, as columns of `found`.
-
-    The columns of `cells` are the state, H · state, the square of the state, and the gap to each determinant.
-    """
+    """The slope and about the curvature of the energy for a new gate of each excitation, as columns of `found`."""
     for excitation in range(first, last):
         slope = curvature = 0.0
         for segment in range(2 * excitation, 2 * excitation + 2):
             for pair in range(np.uint64(bounds[segment]), np.uint64(bounds[segment + 1])):
-                i, j = pairs[pair, 0], pairs[pair, 1]
-                slope += cells[i, 0] * cells[j, 1] - cells[j, 0] * cells[i, 1]
-                curvature += cells[i, 2] * cells[j, 3] + cells[j, 2] * cells[i, 3]
+                i, j = pairs[pair, SOURCE], pairs[pair, TARGET]
+                slope += cells[i, _STATE] * cells[j, _IMAGE] - cells[j, _STATE] * cells[i, _IMAGE]
+                curvature += cells[i, _WEIGHT] * cells[j, _GAP] + cells[j, _WEIGHT] * cells[i, _GAP]
             slope = -slope
         found[excitation, 0], found[excitation, 1] = slope, curvature / 2

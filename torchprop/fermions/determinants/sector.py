@@ -11,7 +11,20 @@ import torch
 from torchprop._kernels.compiling import hot_kernel
 from torchprop._kernels.threads import in_parallel
 from torchprop.fermions.determinants.properties import Properties, properties_of
-from torchprop.fermions.determinants.strings import Excitation, all_strings, bits_of, links_of, moves_of
+from torchprop.fermions.determinants.strings import (
+    SIGN,
+    SOURCE,
+    SOURCES_DOWN,
+    SOURCES_UP,
+    TARGET,
+    TARGETS_DOWN,
+    TARGETS_UP,
+    Excitation,
+    all_strings,
+    bits_of,
+    links_of,
+    moves_of,
+)
 from torchprop.fermions.integrals import Integrals
 
 _WORTH_A_THREAD = 200_000
@@ -38,9 +51,13 @@ def seconds_needed(size: int, electrons: tuple[int, int], num_gates: int) -> flo
 @hot_kernel
 def _turn(state: np.ndarray, rows: np.ndarray, columns: np.ndarray, cosine: float, sine: float) -> None:
     for row in range(len(rows)):
-        source, target, signed = state[rows[row, 0]], state[rows[row, 1]], sine * rows[row, 2]
+        source, target, signed = state[rows[row, SOURCE]], state[rows[row, TARGET]], sine * rows[row, SIGN]
         for column in range(len(columns)):
-            i, j, factor = np.uint32(columns[column, 0]), np.uint32(columns[column, 1]), signed * columns[column, 2]
+            i, j, factor = (
+                np.uint32(columns[column, SOURCE]),
+                np.uint32(columns[column, TARGET]),
+                signed * columns[column, SIGN],
+            )
             a, b = source[i], target[j]
             source[i], target[j] = cosine * a - factor * b, cosine * b + factor * a
 
@@ -49,10 +66,14 @@ def _turn(state: np.ndarray, rows: np.ndarray, columns: np.ndarray, cosine: floa
 def _overlap(state: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> float:
     total = 0.0
     for row in range(len(rows)):
-        source, target, part = state[rows[row, 0]], state[rows[row, 1]], 0.0
+        source, target, part = state[rows[row, SOURCE]], state[rows[row, TARGET]], 0.0
         for column in range(len(columns)):
-            part += columns[column, 2] * source[np.uint32(columns[column, 0])] * target[np.uint32(columns[column, 1])]
-        total += rows[row, 2] * part
+            part += (
+                columns[column, SIGN]
+                * source[np.uint32(columns[column, SOURCE])]
+                * target[np.uint32(columns[column, TARGET])]
+            )
+        total += rows[row, SIGN] * part
     return total
 
 
@@ -77,7 +98,7 @@ def _hopped(
         for column in range(len(own)):
             image[column] = sign * partner[column]
         for hop in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
-            image[np.uint32(hops[hop, 1])] += hops[hop, 2] * own[np.uint32(hops[hop, 0])]
+            image[np.uint32(hops[hop, TARGET])] += hops[hop, SIGN] * own[np.uint32(hops[hop, SOURCE])]
 
 
 class Sector:
@@ -95,7 +116,9 @@ class Sector:
             self._apply(*self._both_links(move), math.cos(angle / 2), math.sin(angle / 2))
 
     def _both_links(self, move: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        return self._links(0, move[0], move[2]), self._links(1, move[1], move[3])
+        return self._links(0, move[SOURCES_UP], move[TARGETS_UP]), self._links(
+            1, move[SOURCES_DOWN], move[TARGETS_DOWN]
+        )
 
     def _apply(self, rows: np.ndarray, columns: np.ndarray, cosine: float, sine: float) -> None:
         parts = np.array_split(rows, max(min(torch.get_num_threads(), len(rows) * len(columns) // _WORTH_A_THREAD), 1))

@@ -10,7 +10,13 @@ import numpy as np
 from torchprop._kernels.bits import mix
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._memory import MemoryLimitError
-from torchprop.fermions.determinants.strings import is_odd
+from torchprop.fermions.determinants.strings import (
+    SOURCES_DOWN,
+    SOURCES_UP,
+    TARGETS_DOWN,
+    TARGETS_UP,
+    is_odd,
+)
 
 _BYTES = 64  # of a determinant, with its share of the table and the copies made while growing
 _WORK = 200_000_000  # looks at a determinant, between two looks at the clock
@@ -50,7 +56,12 @@ def _fill(table: _Table) -> None:
 @inline
 def _matching(table: _Table, moves: np.ndarray, index: int, count: int) -> int:
     """Put the rows below `count` that a move or its reverse acts on into `hits`, with no branch to mispredict."""
-    source_up, source_down, target_up, target_down = moves[index, 0], moves[index, 1], moves[index, 2], moves[index, 3]
+    source_up, source_down, target_up, target_down = (
+        moves[index, SOURCES_UP],
+        moves[index, SOURCES_DOWN],
+        moves[index, TARGETS_UP],
+        moves[index, TARGETS_DOWN],
+    )
     found = 0
     for row in range(count):
         up, down = table.up[row] & (source_up | target_up), table.down[row] & (source_down | target_down)
@@ -70,10 +81,10 @@ def _run(table: _Table, moves: np.ndarray, angles: np.ndarray, first: int, thres
         work += table.filled[0]
         cosine, sine = np.cos(angles[index] / 2), np.sin(angles[index] / 2)
         source_up, source_down, target_up, target_down = (
-            moves[index, 0],
-            moves[index, 1],
-            moves[index, 2],
-            moves[index, 3],
+            moves[index, SOURCES_UP],
+            moves[index, SOURCES_DOWN],
+            moves[index, TARGETS_UP],
+            moves[index, TARGETS_DOWN],
         )
         count = table.filled[0]
         for row in table.hits[:found]:
@@ -102,8 +113,8 @@ def _spread(table: _Table, moves: np.ndarray, counts: np.ndarray, first: int) ->
             return index
         for row in table.hits[:found]:
             up, down = (
-                table.up[row] ^ moves[index, 0] ^ moves[index, 2],
-                table.down[row] ^ moves[index, 1] ^ moves[index, 3],
+                table.up[row] ^ moves[index, SOURCES_UP] ^ moves[index, TARGETS_UP],
+                table.down[row] ^ moves[index, SOURCES_DOWN] ^ moves[index, TARGETS_DOWN],
             )
             cell = _cell_of(table, up, down)
             if not table.cells[cell]:

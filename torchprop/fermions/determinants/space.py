@@ -16,7 +16,11 @@ from torchprop._kernels.threads import in_parallel
 from torchprop._memory import MemoryLimitError
 from torchprop.fermions.determinants import pairs as kernels
 from torchprop.fermions.determinants.properties import Properties, properties_of
-from torchprop.fermions.determinants.strings import bits_of, moves_of
+from torchprop.fermions.determinants.strings import (
+    SOURCE,
+    bits_of,
+    moves_of,
+)
 from torchprop.fermions.integrals import Integrals
 
 _WORTH_A_THREAD = 200_000  # pairs
@@ -78,7 +82,7 @@ class Space:
             values[span], coulomb = integrals.one_body[t, s], np.diagonal(two[t, s])
             for other, strings in enumerate((self.up, self.down)):
                 field = coulomb - (other == spin) * np.diagonal(two[t, :, :, s])
-                kernels.add_fields(strings, self.pairs[span, 0].copy(), field, values[span])
+                kernels.add_fields(strings, self.pairs[span, SOURCE].copy(), field, values[span])
         return values
 
     def _diagonal(self, integrals: Integrals, rows: slice) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Determinants and excitations as bits.
 
 A determinant is two *strings*: the occupied orbitals of spin up, and those of spin down. A *move*
-is an excitation as the row (sources up, sources down, targets up, targets down) of such masks. It
+is an excitation as a row of four such masks. It
 stands for T, which takes the lowest source to the lowest target, and the other to the other.
 A gate is exp(angle · (T - T†) / 2).
 """
@@ -17,6 +17,8 @@ from torchprop._kernels.bits import popcount
 from torchprop._kernels.compiling import inline, kernel
 
 MAX_ORBITALS = 48  # a table with a cell for each excitation then takes a few hundred MB
+SOURCES_UP, SOURCES_DOWN, TARGETS_UP, TARGETS_DOWN = range(4)  # the columns of a move
+SOURCE, TARGET, SIGN = range(3)  # of a pair of determinants, or of a link between two strings
 Excitation = tuple[int, int]  # the sources and the targets as masks of modes, of which those of spin up come first
 
 
@@ -52,11 +54,11 @@ def is_odd(string: int, sources: int, targets: int) -> int:
 
 @kernel
 def links_of(strings: np.ndarray, sources: int, targets: int) -> np.ndarray:
-    """Rows (from, to, sign) for one spin's part of a move, among all the strings of some number of electrons."""
+    """The links for one spin's part of a move, among all the strings of some number of electrons."""
     links, count = np.empty((len(strings), 3), np.int32), 0
     images = np.flatnonzero(strings & (sources | targets) == targets)  # a move keeps the order of the strings
     for index in range(len(strings)):
         if strings[index] & (sources | targets) == sources:
-            links[count, 0], links[count, 1] = index, images[count]
-            links[count, 2], count = 1 - 2 * is_odd(strings[index], sources, targets), count + 1
+            links[count, SOURCE], links[count, TARGET] = index, images[count]
+            links[count, SIGN], count = 1 - 2 * is_odd(strings[index], sources, targets), count + 1
     return links[:count].copy()

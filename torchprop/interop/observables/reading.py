@@ -15,10 +15,21 @@ from torchprop.pauli.sums import PauliSum
 
 
 def read_observable(path: PathLike, qubit_order: str | None = None) -> PauliSum:
-    """Read OpenFermion text, sparse text, dense labels, CSV, JSON, or what Qiskit, PennyLane or Cirq print.
+    r"""Read OpenFermion text, sparse text, dense labels, CSV, JSON, or what Qiskit, PennyLane or Cirq print.
 
     `qubit_order` says where qubit 0 stands in a dense label such as "XIZ": "left", or "right"
     as in Qiskit. A file with dense labels is refused without it.
+
+    Raises:
+        ValueError: With the path and the line, for anything that is not understood.
+
+    >>> import torchprop as tp
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, 'file')
+    ...     _ = path.write_text('0.5 X0 X1\n-1 Z2')
+    ...     print(tp.read_observable(path))
+    0.5 X0 X1 - 1 Z2
     """
     terms = Terms(None if qubit_order is None else _checks.choice(qubit_order, "qubit_order", ("left", "right")))
     text = read_text(path)

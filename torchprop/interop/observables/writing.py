@@ -11,6 +11,10 @@ def write_observable(path: PathLike, observable: PauliSum) -> None:
 
     The file is replaced at once, so a reader never sees a part of it.
 
+    Args:
+        path: Its folder must exist.
+        observable: A `PauliSum`.
+
     >>> import tempfile, torchprop as tp
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_observable(f"{folder}/h.txt", tp.hamiltonians.ising(3))

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from torchprop.circuit.angles import Angle, AngleLike
-from torchprop.circuit.gates import Operation
+from torchprop.circuit.gates import GATES, Operation
 from torchprop.interop import matrices
 from torchprop.interop.assembler import MAX_NESTING, real_coefficient
 from torchprop.interop.modifiers import global_phase, inverted, powered, with_controls
 from torchprop.interop.pennylane import operators
 from torchprop.interop.pennylane.tracer import NeedsValue, as_array, data_of, evaluated, is_traced, lifted
-from torchprop.interop.pennylane.writing import CLASS_NAMES
 
 _IGNORED = {"Identity", "Barrier", "WireCut", "Snapshot"}
-_OUR_NAMES = {theirs: ours for ours, theirs in CLASS_NAMES.items()} | {"AmplitudeDamping": "amplitude_damp"}
+_OUR_NAMES = {gate.pennylane: name for name, gate in GATES.items() if gate.pennylane} | {
+    "AmplitudeDamping": "amplitude_damp"
+}
 _CHANNELS = {"BitFlip": "X", "PhaseFlip": "Z", "DepolarizingChannel": "XYZ"}
 _CHECKS_OF_A_KIND = 2  # of gates with traced angles, whose decomposition cannot depend on values
 _FEW_CONTROLS = 6  # up to which splitting each rotation in two is cheap

@@ -40,6 +40,7 @@ def from_pennylane(
     Measurements are ignored. A `TorchLayer` takes one example of its inputs.
 
     Args:
+        obj: Any of those.
         inputs: The arguments of a function that are data; the others are trainable.
             For a tape or a template, the positions of the data among its parameters.
         parameters: For a tape or a template, the positions of the trainable ones, such as
@@ -47,6 +48,18 @@ def from_pennylane(
         wires: The wire labels in the order of our qubits. By default labels that are all numbers
             are the qubits' numbers, and others take the order of the QNode's device.
             A function that needs an argument `wires` is given them.
+
+    Raises:
+        ValueError: An operation cannot be followed exactly. The message names it.
+
+    >>> import torchprop as tp
+    >>> import numpy as np, pennylane as qml
+    >>> def function(x, weights):
+    ...     qml.AngleEmbedding(x, range(2))
+    ...     qml.BasicEntanglerLayers(weights, range(2))
+    >>> circuit = tp.from_pennylane(function, np.zeros(2), np.zeros((3, 2)), inputs=['x'])
+    >>> len(circuit.input_names), len(circuit.parameter_names)
+    (2, 6)
     """
     qml = require("pennylane", "pennylane")
     # PennyLane picks an array library by the module of a value's class; NumPy can hold angles.

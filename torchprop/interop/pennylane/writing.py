@@ -7,22 +7,14 @@ from typing import Any
 
 from torchprop._extras import require
 from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.gates import GATES, Operation, rotations_of
+from torchprop.circuit.values import named_values
 from torchprop.interop.elementary import with_excitations_spelled
-from torchprop.interop.export import bind, named_values, translate
+from torchprop.interop.export import bind, translate
 
-# Our gates and PennyLane's classes. It has no rzx, and writes sdg, tdg and sxdg as adjoints.
-CLASS_NAMES = {
-    **{name: name.upper() for name in ("s", "t", "sx", "cy", "cz", "swap", "iswap", "ecr", "cswap")},
-    **{name: name.upper() for name in ("rx", "ry", "rz", "crx", "cry", "crz")},
-    **{name: f"Pauli{name.upper()}" for name in "xyz"},
-    **{f"r{name}": f"Ising{name.upper()}" for name in ("xx", "yy", "zz")},
-    "h": "Hadamard",
-    "cx": "CNOT",
-    "ccx": "Toffoli",
-    "p": "PhaseShift",
-    "u": "U3",
-    "cp": "ControlledPhaseShift",
-}
+
+def _class_of(name: str) -> str | None:
+    return GATES[name].pennylane if name in GATES else None
 
 
 def to_pennylane(circuit: Circuit, theta: Any, inputs: Any) -> Callable[..., None]:
@@ -42,14 +34,16 @@ def to_pennylane(circuit: Circuit, theta: Any, inputs: Any) -> Callable[..., Non
             angles = [
                 translate(angle, values, lambda function, x: getattr(qml.math, function)(x)) for angle in expressions
             ]
-            if name in CLASS_NAMES:
-                getattr(qml, CLASS_NAMES[name])(*angles, wires=list(qubits))
+            if theirs := _class_of(name):
+                getattr(qml, theirs)(*angles, wires=list(qubits))
             elif name == "excitation":  # PennyLane's move from their last wires to their first
                 wires = [qubit for _, qubit in sorted(zip(words[0], qubits, strict=True))]
                 (qml.SingleExcitation if len(wires) == 2 else qml.DoubleExcitation)(angles[0], wires=wires)
-            elif name.endswith("dg"):
-                qml.adjoint(getattr(qml, CLASS_NAMES[name[:-2]])(wires=list(qubits)))
-            elif (word := words[0] if words else "ZX").strip("I"):
-                qml.PauliRot(angles[0], word, wires=list(qubits))
+            elif theirs := _class_of(name.removesuffix("dg")):
+                qml.adjoint(getattr(qml, theirs)(wires=list(qubits)))
+            else:
+                for word, angle in rotations_of(Operation(name, qubits, tuple(angles), words)):
+                    if word.strip("I"):
+                        qml.PauliRot(angle, word, wires=list(qubits))
 
     return quantum_function

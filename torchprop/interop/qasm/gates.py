@@ -50,7 +50,7 @@ class Call:
 def native_gates() -> dict[str, Definition]:
     gates = {"gphase": Definition("gphase", ["angle"], 0)}
     for spelling, name in ({name: name for name in GATES} | ALIASES | BRAKET_ALIASES).items():
-        qubits, angles, rotations = GATES[name]
+        qubits, angles, rotations = GATES[name].num_qubits, GATES[name].num_angles, GATES[name].rotations
         gates[spelling] = Definition(
             name, [""] * angles, qubits, None, 1, len(rotations) + 1, 0, spelling in ("U", "u3")
         )

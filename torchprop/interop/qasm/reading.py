@@ -28,6 +28,17 @@ def read_circuit(path: PathLike, *, inputs: Collection[str] = ()) -> Circuit:
     """Read an OpenQASM 2 or 3 file. Qubits are numbered in order of declaration.
 
     Each `input` of the file becomes a trainable parameter, or a data input if `inputs` names it.
+
+    Raises:
+        ValueError: With the path and the line, for a fault, classical control, or a measurement before a gate.
+
+    >>> import torchprop as tp
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, 'file')
+    ...     _ = path.write_text('OPENQASM 3; input float a; qubit[2] q; rx(2 * a) q[0];')
+    ...     print(tp.read_circuit(path).parameter_names)
+    ['a']
     """
     text = read_text(path)
     try:

@@ -14,12 +14,6 @@ from torchprop.interop.elementary import with_excitations_spelled
 from torchprop.interop.export import LONG_NAMES, bind, ladder
 from torchprop.interop.qasm.library import KEYWORDS, RESERVED_NAMES
 
-_BOTH = ["x", "y", "z", "h", "s", "sdg", "t", "tdg", "rx", "ry", "rz", "cx", "cy", "cz", "ccx", "crz"]
-# Our gates that the first qelib1.inc and stdgates.inc have, and their names there.
-_STANDARD = {
-    2: {name: name for name in _BOTH} | {"p": "u1", "u": "u3", "cp": "cu1"},
-    3: {name: name for name in [*_BOTH, "p", "sx", "cp", "crx", "cry", "swap", "cswap"]} | {"u": "U"},
-}
 _PREFIX = "tp_"  # of the gates defined here: some readers' qelib1.inc has their plain names
 
 
@@ -73,7 +67,7 @@ def to_qasm(circuit: Circuit, theta: Any, inputs: Any, version: int | None) -> s
     for operation in with_excitations_spelled(operations):
         if operation.name not in GATES and f"r{operation.words[0].lower()}" in GATES:
             operation = operation._replace(name=f"r{operation.words[0].lower()}")
-        name = _STANDARD[version].get(operation.name)
+        name = GATES[operation.name].qasm[version - 2] if operation.name in GATES else None
         if name is None:
             name = _PREFIX + (operation.name if operation.name in GATES else f"r{operation.words[0].lower()}")
             if name not in definitions:

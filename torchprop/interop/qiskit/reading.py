@@ -17,10 +17,19 @@ def from_qiskit(obj: Any, *, inputs: Any = None, layout: str | None = None) -> A
     """A `Circuit` from a `QuantumCircuit`, or a `PauliSum` from a `SparsePauliOp`, `SparseObservable` or `Pauli`.
 
     Args:
+        obj: Its qubit k is our qubit k.
         inputs: The parameters that are data, in the order you will pass them: parameters, parameter
             vectors or their names. The others are trainable, in the order of `obj.parameters`.
         layout: For a transpiled circuit: "virtual" numbers the qubits as they were before, and
             "physical" keeps the device's numbers, for observables that have had `apply_layout`.
+
+    Raises:
+        ValueError: An instruction is not unitary, or cannot be converted exactly. The message names it.
+
+    >>> import torchprop as tp
+    >>> from qiskit.quantum_info import SparsePauliOp
+    >>> print(tp.from_qiskit(SparsePauliOp(['XZ'], [0.5])))
+    0.5 Z0 X1
     """
     qiskit = require("qiskit", "qiskit")
     info = require("qiskit.quantum_info", "qiskit")

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchprop._extras import require
 from torchprop.circuit.circuit import Circuit
-from torchprop.circuit.gates import GATES
+from torchprop.circuit.gates import GATES, rotations_of
 from torchprop.interop.elementary import with_excitations_spelled
 from torchprop.interop.export import bind, ladder, translate
 
@@ -41,6 +41,8 @@ def to_qiskit(circuit: Circuit, theta: Any, inputs: Any) -> Any:
             name = f"r{operation.words[0].lower()}"
             spelled = ladder(operation.words[0], operation.qubits, operation.angles[0])
             parts = [operation._replace(name=name)] if name in GATES else list(spelled)
+        elif not hasattr(result, operation.name):
+            parts = [part for word, angle in rotations_of(operation) for part in ladder(word, operation.qubits, angle)]
         for name, qubits, angles, _ in parts:
             values = [
                 translate(angle, parameters, lambda function, value: getattr(value, function)()) for angle in angles

@@ -16,8 +16,17 @@ from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._memory import MemoryGuard
 from torchprop.lowering.steps import Lowered
 from torchprop.methods.graph.frontier.program import Program
-from torchprop.methods.graph.frontier.tape import KEPT_IS_OLD, NEGATIVE, ROW_SHIFT, Tape
-from torchprop.methods.graph.nodes import FACTOR_LENGTH, Graph, add_scales
+from torchprop.methods.graph.frontier.tape import (
+    DETAILS,
+    FLIPPED,
+    KEPT,
+    KEPT_IS_OLD,
+    NEGATIVE,
+    WORD,
+    Tape,
+    factor_row,
+)
+from torchprop.methods.graph.nodes import CHILD, FACTOR, FACTOR_LENGTH, Graph, add_scales
 from torchprop.pauli.words import sign_of
 
 _SLOT = np.dtype([("scale", np.float64), ("monomial", np.int64), ("node", np.int64)])
@@ -142,9 +151,9 @@ def _times(pools: _Pools, monomial: int, node: int, primitive: int) -> tuple[int
 
 @inline
 def _combine(program: Program, pools: _Pools, entry: np.ndarray, slots: np.ndarray) -> tuple[float, int, int]:
-    row, kept, flipped = entry[3] >> ROW_SHIFT, slots[entry[1]], slots[entry[2]]
+    row, kept, flipped = factor_row(entry), slots[entry[KEPT]], slots[entry[FLIPPED]]
     scale_a = kept.scale * program.row_scales[row, 0]
-    scale_b = flipped.scale * program.row_scales[row, 1] * (-1.0 if entry[3] & NEGATIVE else 1.0)
+    scale_b = flipped.scale * program.row_scales[row, 1] * (-1.0 if entry[DETAILS] & NEGATIVE else 1.0)
     primitive_a, primitive_b = program.row_primitives[row, 0], program.row_primitives[row, 1]
     if scale_a == 0 and scale_b == 0:
         return 0.0, 0, 0
@@ -195,20 +204,20 @@ def _replay(
         for index in range(resume, starts[step + 1]):
             if pools.nodes.size[0] > most_nodes or pools.factors.size[0] > most_factors:
                 return step, index
-            slot = slots[entries[index, 0]]
+            slot = slots[entries[index, WORD]]
             slot.scale, slot.monomial, slot.node = _combine(program, pools, entries[index], slots)
         first, last = program.entry_starts[step], program.entry_starts[step + 1]
         if pools.factors.size[0] + last - first > most_factors:
             return step, starts[step + 1]
         for index in range(starts[step], starts[step + 1]):
             for branch in range(2):
-                if not entries[index, 3] & (KEPT_IS_OLD << branch):
-                    slots[entries[index, 1 + branch]].scale = 0.0
+                if not entries[index, DETAILS] & (KEPT_IS_OLD << branch):
+                    slots[entries[index, KEPT + branch]].scale = 0.0
         for index in range(first, last):
             slot, word = slots[entry_slots[index]], program.entry_indices[index]
             if slot.scale != 0:
-                roots[word, 0] = _intern(pools.factors, float_bits(slot.scale * signs[word]), slot.monomial)
-                roots[word, 1] = slot.node
+                roots[word, FACTOR] = _intern(pools.factors, float_bits(slot.scale * signs[word]), slot.monomial)
+                roots[word, CHILD] = slot.node
             slot.scale = 0.0
         step -= 1
         resume = starts[max(step, 0)]

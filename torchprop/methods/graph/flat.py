@@ -9,7 +9,7 @@ import numpy as np
 
 from torchprop._kernels.compiling import kernel
 from torchprop.circuit.angles import BINARY
-from torchprop.methods.graph.nodes import FACTOR_LENGTH, Graph, count_paths
+from torchprop.methods.graph.nodes import CHILD, FACTOR, FACTOR_LENGTH, FIRST, SECOND, Graph, count_paths
 
 
 def list_paths(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -30,7 +30,7 @@ def _list_paths(graph: Graph, count: int, longest: int) -> tuple[np.ndarray, np.
             indices = np.zeros((count, degree), np.int32)
         row = 0
         for root in range(len(graph.roots)):
-            stack[0, 0], stack[0, 1], stack[0, 2] = graph.roots[root, 0], graph.roots[root, 1], 0
+            stack[0, 0], stack[0, 1], stack[0, 2] = graph.roots[root, FACTOR], graph.roots[root, CHILD], 0
             stacked_scales[0], top = 1.0, 1
             while top:
                 top -= 1
@@ -48,8 +48,8 @@ def _list_paths(graph: Graph, count: int, longest: int) -> tuple[np.ndarray, np.
                         indices[row, column] = path[column]
                     row += 1
                     continue
-                for edge in (2, 0):
-                    stack[top, 0], stack[top, 1] = graph.nodes[node, edge], graph.nodes[node, edge + 1]
+                for edge in (SECOND, FIRST):
+                    stack[top, 0], stack[top, 1] = graph.nodes[node, edge], graph.nodes[node, edge + CHILD]
                     stack[top, 2], stacked_scales[top] = length, scale
                     top += 1
     return scales, indices, roots

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torchprop._kernels.compiling import kernel
-from torchprop.methods.graph.nodes import Graph, add_scales, tidy
+from torchprop.methods.graph.nodes import CHILD, FACTOR, FIRST, SECOND, Graph, add_scales, tidy
 
 _MAX_WORK = 300_000_000  # exits times nodes of one patch
 
@@ -21,7 +21,7 @@ def fold_constants(graph: Graph) -> Graph:
     if not is_number[1:].any():
         return graph
     nodes = graph.nodes
-    linear = is_number[nodes[:, 0]] & is_number[nodes[:, 2]]
+    linear = is_number[nodes[:, FIRST + FACTOR]] & is_number[nodes[:, SECOND + FACTOR]]
     linear[0] = False
     members = np.flatnonzero(linear)
     if len(members) < 2:
@@ -31,7 +31,7 @@ def fold_constants(graph: Graph) -> Graph:
     links = sparse.coo_array((np.ones(inner.sum(), bool), (parents[inner], children[inner])), shape=(len(nodes),) * 2)
     patches = connected_components(links, directed=False)[1][members]
     is_exit = np.zeros(len(nodes), bool)
-    is_exit[nodes[~linear, 1::2]] = is_exit[graph.roots[:, 1]] = True
+    is_exit[nodes[~linear, 1::2]] = is_exit[graph.roots[:, CHILD]] = True
     order = np.argsort(patches, kind="stable")
     bounds = np.flatnonzero(np.diff(patches[order], prepend=-1, append=-1))
     spans, sources, weights = _matrices(nodes, graph.scales, linear, is_exit, members[order], bounds)
@@ -40,7 +40,7 @@ def fold_constants(graph: Graph) -> Graph:
     nodes, places = _rewrite(nodes, spans, sources, len(graph.scales))
     scales = np.concatenate([graph.scales, [1.0], weights])
     primitives = np.pad(graph.primitives, ((0, len(weights) + 1), (0, 0)))
-    roots = np.column_stack([graph.roots[:, 0], places[graph.roots[:, 1]]])
+    roots = np.column_stack([graph.roots[:, FACTOR], places[graph.roots[:, CHILD]]])
     return tidy(Graph(nodes, scales, primitives, roots, graph.levels))
 
 
@@ -72,8 +72,8 @@ def _matrices(
             adjoint[members[top]] = 1.0
             for index in range(top, first - 1, -1):
                 node = members[index]
-                for edge in (0, 2):
-                    child = nodes[node, edge + 1]
+                for edge in (FIRST, SECOND):
+                    child = nodes[node, edge + CHILD]
                     adjoint[child] = add_scales(adjoint[child], adjoint[node] * scales[nodes[node, edge]])
                 adjoint[node] = 0.0
             start = size

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from torchprop._kernels.compiling import hot_kernel, inline
-from torchprop.methods.graph.nodes import FACTOR_LENGTH, Graph, tidy
+from torchprop.methods.graph.nodes import CHILD, FACTOR, FACTOR_LENGTH, FIRST, SECOND, Graph, tidy
 from torchprop.methods.numeric.model import Model, Recording
 from torchprop.methods.numeric.tape import ADDS, FACTOR_SHIFT, NEGATIVE
 
@@ -41,7 +41,12 @@ def graph_of(model: Model, recording: Recording) -> Graph:
 def _write(nodes: np.ndarray, node: int, f: int, a: int, g: int, b: int) -> None:
     if a == _NOTHING:
         f, a, g, b = g, b, f, a
-    nodes[node, 0], nodes[node, 1], nodes[node, 2], nodes[node, 3] = f, a, g * (b != _NOTHING), max(b, 0)
+    (
+        nodes[node, FIRST + FACTOR],
+        nodes[node, FIRST + CHILD],
+        nodes[node, SECOND + FACTOR],
+        nodes[node, SECOND + CHILD],
+    ) = f, a, g * (b != _NOTHING), max(b, 0)
 
 
 @hot_kernel

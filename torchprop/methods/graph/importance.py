@@ -12,9 +12,11 @@ import numpy as np
 from torchprop.lowering.steps import Lowered
 from torchprop.pauli.words import sign_of
 
+MEAN, VARIANCE = 0, 1
+
 
 class Importance(NamedTuple):
-    """The last axis of each array is (mean, variance)."""
+    """The last axis of each array is (MEAN, VARIANCE)."""
 
     primitives: np.ndarray
     rows: np.ndarray  # [rows, 2, 2]: of the keep and flip factors

@@ -18,7 +18,7 @@ from torchprop.methods.autograd import Evaluator
 from torchprop.methods.base import EVALUATORS, Expectation
 from torchprop.methods.graph import flat
 from torchprop.methods.graph.evaluators.choice import EVALUATOR
-from torchprop.methods.graph.evaluators.plan import Plan, graph_of
+from torchprop.methods.graph.evaluators.plan import OUTPUT, Plan, graph_of
 from torchprop.methods.graph.evaluators.single import Single, is_plain_mode
 from torchprop.methods.graph.evaluators.tensor import primitive_table
 from torchprop.methods.graph.nodes import Graph, count_paths
@@ -31,6 +31,12 @@ class Surrogate(Expectation):
 
     `propagate` and `load` make one. Its parameter is `theta`, and its buffer `coefficients`
     holds those of the observables' words, one observable after another.
+
+    >>> import torchprop as tp
+    >>> import torch
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> tp.propagate(circuit, hamiltonian)(theta=torch.zeros(7, 12)).shape
+    torch.Size([7])
     """
 
     method = "graph"
@@ -133,7 +139,7 @@ class Surrogate(Expectation):
         weights = scales.to(self.coefficients) * self.coefficients[words]
         if not self._single:
             matrix = weights.new_zeros(len(self._observables), len(weights))
-            weights = matrix.scatter(0, self._terms[words, 2].long()[None], weights[None])
+            weights = matrix.scatter(0, self._terms[words, OUTPUT].long()[None], weights[None])
         return weights, indices
 
     def expression(self, *, max_terms: int = 10_000) -> Any:
@@ -141,7 +147,7 @@ class Surrogate(Expectation):
         self._refuse_past(max_terms, "expression")
         scales, indices, words = flat.list_paths(self._graph())
         weights = scales * host_doubles(self.coefficients).numpy()[words]
-        outputs = self._terms.cpu().numpy()[words, 2]
+        outputs = self._terms.cpu().numpy()[words, OUTPUT]
         primitives = flat.symbolic_primitives(self._rows, self._angles, self._gains)
         sums = [
             flat.symbolic_sum(weights[outputs == k], indices[outputs == k], primitives)

@@ -10,6 +10,9 @@ import numpy as np
 from torchprop._kernels.compiling import inline, kernel
 
 FACTOR_LENGTH = 4
+# An *edge* is two columns, a FACTOR and a CHILD. A node has a FIRST and a SECOND edge, and a root is one edge.
+FACTOR, CHILD = 0, 1
+FIRST, SECOND = 0, 2
 
 
 class Graph(NamedTuple):
@@ -48,14 +51,14 @@ def tidy(graph: Graph) -> Graph:
 def _sort_into_levels(nodes: np.ndarray, roots: np.ndarray, num_factors: int) -> tuple[np.ndarray, ...]:
     place = np.zeros(len(nodes), np.int32)  # first whether reached, then the level, then the new index
     for word in range(len(roots)):
-        place[roots[word, 1]] = 1
+        place[roots[word, CHILD]] = 1
     for node in range(len(nodes) - 1, 0, -1):
         if place[node]:
-            place[nodes[node, 1]] = place[nodes[node, 3]] = 1
+            place[nodes[node, FIRST + CHILD]] = place[nodes[node, SECOND + CHILD]] = 1
     place[0] = depth = 0
     for node in range(1, len(nodes)):
         if place[node]:
-            place[node] = 1 + max(place[nodes[node, 1]], place[nodes[node, 3]])
+            place[node] = 1 + max(place[nodes[node, FIRST + CHILD]], place[nodes[node, SECOND + CHILD]])
             depth = max(depth, place[node])
     levels = np.zeros(depth + 1, np.int64)
     for node in range(1, len(nodes)):
@@ -64,22 +67,29 @@ def _sort_into_levels(nodes: np.ndarray, roots: np.ndarray, num_factors: int) ->
     for level in range(depth):
         levels[level + 1] += levels[level]
     filled = levels.copy()
-    result = np.zeros((levels[depth] + len(roots), 4), np.int32)  # the roots ride along at the end
+    # The roots follow the nodes in this table, as rows of one edge, so that one loop renumbers the factors of both.
+    result = np.zeros((levels[depth] + len(roots), 4), np.int32)
     for node in range(1, len(nodes)):
         if place[node]:
             level = place[node] - 1
             place[node] = new = filled[level]
             filled[level] += 1
-            for column in (0, 2):
-                result[new, column], result[new, column + 1] = nodes[node, column], place[nodes[node, column + 1]]
+            for column in (FIRST, SECOND):
+                result[new, column], result[new, column + CHILD] = (
+                    nodes[node, column],
+                    place[nodes[node, column + CHILD]],
+                )
     for word in range(len(roots)):
-        result[levels[depth] + word, 0], result[levels[depth] + word, 1] = roots[word, 0], place[roots[word, 1]]
+        result[levels[depth] + word, FACTOR], result[levels[depth] + word, CHILD] = (
+            roots[word, FACTOR],
+            place[roots[word, CHILD]],
+        )
     # Factors are numbered as they are first used, so that neighbouring nodes read neighbouring factors.
     renumbered = np.zeros(num_factors, np.int32)
     factors = np.zeros(num_factors, np.int32)
     count = 1
     for node in range(len(result)):
-        for column in (0, 2):
+        for column in (FIRST, SECOND):
             factor = result[node, column]
             if factor != 0 and renumbered[factor] == 0:
                 renumbered[factor], factors[count] = count, factor
@@ -105,9 +115,11 @@ def count_paths(graph: Graph) -> int:
 def _paths_modulo(nodes: np.ndarray, roots: np.ndarray, modulus: int) -> int:
     paths = np.ones(len(nodes), np.int64)
     for node in range(1, len(nodes)):
-        count = paths[nodes[node, 1]] * (nodes[node, 0] != 0) + paths[nodes[node, 3]] * (nodes[node, 2] != 0)
+        count = paths[nodes[node, FIRST + CHILD]] * (nodes[node, FIRST + FACTOR] != 0) + paths[
+            nodes[node, SECOND + CHILD]
+        ] * (nodes[node, SECOND + FACTOR] != 0)
         paths[node] = count - modulus if count >= modulus else count
     total = 0
     for word in range(len(roots)):
-        total = (total + paths[roots[word, 1]] * (roots[word, 0] != 0)) % modulus
+        total = (total + paths[roots[word, CHILD]] * (roots[word, FACTOR] != 0)) % modulus
     return total

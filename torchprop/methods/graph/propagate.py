@@ -54,6 +54,8 @@ def propagate(
     """Push observables backwards through a circuit. The result is exact unless a cutoff is given.
 
     Args:
+        circuit: Its parameters become the Module's `theta`, and its inputs the argument of `forward`.
+        observables: One `PauliSum`, for values of shape [...], or a sequence of K, for [..., K].
         max_weight: Drop a word with more letters than this, checked after every gate.
         max_frequency: Drop a term with more sines and cosines of trainable or data angles than this.
         max_sines: Drop a term with more such sines than this.
@@ -71,6 +73,9 @@ def propagate(
         device: Where the surrogate is put. It is float64, or float32 on a device without that type.
         cache: A folder in which equal calls, from any process, share their result.
         progress: Whether long work shows a bar; by default it does on a terminal.
+
+    Raises:
+        MemoryLimitError: The graph would not fit. The message names a cutoff that would.
 
     >>> import torchprop as tp
     >>> c = tp.Circuit(1)

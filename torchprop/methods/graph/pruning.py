@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from torchprop._kernels.compiling import inline, kernel
-from torchprop.methods.graph.nodes import Graph, tidy
+from torchprop.methods.graph.nodes import CHILD, FACTOR, FIRST, SECOND, Graph, tidy
 
 
 def prune(graph: Graph, primitives: np.ndarray, words: np.ndarray, max_nodes: int) -> Graph:
@@ -45,16 +45,16 @@ def _scores(nodes: np.ndarray, roots: np.ndarray, factors: np.ndarray, words: np
     below, above = np.zeros((len(nodes), 2)), np.zeros((len(nodes), 2))
     below[0, 0] = 1.0
     for node in range(1, len(nodes)):
-        for edge in (0, 2):
-            _add_product(below[node], factors[nodes[node, edge]], below[nodes[node, edge + 1]])
+        for edge in (FIRST, SECOND):
+            _add_product(below[node], factors[nodes[node, edge]], below[nodes[node, edge + CHILD]])
     root_scores, edge_scores = np.zeros(len(roots)), np.zeros((len(nodes), 2))
     for word in range(len(roots)):
-        factor, child = factors[roots[word, 0]], roots[word, 1]
+        factor, child = factors[roots[word, FACTOR]], roots[word, CHILD]
         _add_product(above[child], factor, words[word])
         root_scores[word] = _square(words[word]) * _square(factor) * _square(below[child])
     for node in range(len(nodes) - 1, 0, -1):
-        for edge in (0, 2):
-            factor, child = factors[nodes[node, edge]], nodes[node, edge + 1]
+        for edge in (FIRST, SECOND):
+            factor, child = factors[nodes[node, edge]], nodes[node, edge + CHILD]
             _add_product(above[child], factor, above[node])
             edge_scores[node, edge // 2] = _square(above[node]) * _square(factor) * _square(below[child])
     return edge_scores, root_scores
@@ -66,11 +66,13 @@ def _without_weak_edges(nodes: np.ndarray, roots: np.ndarray, strong: np.ndarray
     nodes, roots = nodes.copy(), roots.copy()
     alive = np.ones(len(nodes), np.bool_)
     for node in range(1, len(nodes)):
-        for edge in (0, 2):
-            if not alive[nodes[node, edge + 1]]:
-                nodes[node, edge] = nodes[node, edge + 1] = 0
-        alive[node] = (strong[node, 0] or strong[node, 1]) and (nodes[node, 0] != 0 or nodes[node, 2] != 0)
+        for edge in (FIRST, SECOND):
+            if not alive[nodes[node, edge + CHILD]]:
+                nodes[node, edge] = nodes[node, edge + CHILD] = 0
+        alive[node] = (strong[node, 0] or strong[node, 1]) and (
+            nodes[node, FIRST + FACTOR] != 0 or nodes[node, SECOND + FACTOR] != 0
+        )
     for word in range(len(roots)):
-        if not alive[roots[word, 1]]:
-            roots[word, 0] = roots[word, 1] = 0
+        if not alive[roots[word, CHILD]]:
+            roots[word, FACTOR] = roots[word, CHILD] = 0
     return nodes, roots

@@ -76,7 +76,19 @@ def save(surrogate: Surrogate, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Surrogate:
-    """Read a file written by `Surrogate.save`, onto the CPU. Nothing in it is unpickled or run."""
+    """Read a file written by `Surrogate.save`, onto the CPU. Nothing in it is unpickled or run.
+
+    Raises:
+        ValueError: The file at `path` is damaged, or from a later release.
+
+    >>> import torchprop as tp
+    >>> import tempfile
+    >>> circuit, hamiltonian = tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tp.propagate(circuit, hamiltonian).save(f'{folder}/energy.safetensors')
+    ...     print(tp.load(f'{folder}/energy.safetensors').is_exact)
+    True
+    """
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no file {path}")
     try:

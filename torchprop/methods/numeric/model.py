@@ -13,7 +13,7 @@ from torchprop.methods.numeric.operators import Operator
 from torchprop.methods.numeric.propagation import Propagation
 from torchprop.methods.numeric.regions import Region, find_regions
 from torchprop.methods.numeric.steps import Rule
-from torchprop.methods.numeric.tape import Tape
+from torchprop.methods.numeric.tape import ADJOINT, Tape
 
 
 class Recording(NamedTuple):
@@ -131,7 +131,7 @@ class Model:
             )
             values[region.output] += value / (seed or 1.0)
             if seed:
-                by_coefficient[region.columns] = region.signs * cells[tape.starts, 1]
+                by_coefficient[region.columns] = region.signs * cells[tape.starts, ADJOINT]
         give_back(memory)
         by_primitive = np.bincount(self.primitives.ravel(), (self.scales * by_factor).ravel(), len(table))
         cuts = [1, 1 + self.num_angles, 1 + 2 * self.num_angles]

@@ -14,6 +14,7 @@ from torchprop._kernels.memory import prefetch
 ENTRY = np.dtype([("source", np.int32), ("target", np.int32), ("code", np.int32)])
 ADDS, NEGATIVE = 1, 2
 FACTOR_SHIFT = 2  # the code holds the factor's index above those two flags
+VALUE, ADJOINT = 0, 1  # the columns of the cells in which a tape is replayed: one row for each slot
 _AHEAD = 24
 
 
@@ -35,14 +36,14 @@ class Tape(NamedTuple):
     ) -> float:
         """The value. The derivatives by the `factors` are added to `gradients`.
 
-        `cells` [slots, 2] is scratch, and ends with the derivatives by the coefficients in `cells[starts, 1]`.
+        `cells` [slots, 2] is scratch, and ends with the derivatives by the coefficients in `cells[starts, ADJOINT]`.
         """
         cells[: self.num_slots] = 0
-        cells[self.starts, 0] = coefficients
+        cells[self.starts, VALUE] = coefficients
         _forwards(self.entries, factors.reshape(-1), cells)
-        value = float((cells[self.ends, 0] * self.weights).sum())
+        value = float((cells[self.ends, VALUE] * self.weights).sum())
         if gradients is not None:
-            cells[self.ends, 1] = self.weights
+            cells[self.ends, ADJOINT] = self.weights
             _backwards(self.entries, factors.reshape(-1), cells, gradients.reshape(-1))
         return value
 
@@ -86,30 +87,36 @@ def _forwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray) -> No
         prefetch(cells, ahead.source)
         prefetch(cells, ahead.target)
         i, j, factor = np.uint32(entry.source), np.uint32(entry.target), np.uint32(entry.code >> FACTOR_SHIFT)
-        sign, a, b = 1.0 - (entry.code & NEGATIVE), cells[i, 0], cells[j, 0]
+        sign, a, b = 1.0 - (entry.code & NEGATIVE), cells[i, VALUE], cells[j, VALUE]
         if entry.code & ADDS:
-            cells[j, 0] = b + sign * factors[factor] * a
+            cells[j, VALUE] = b + sign * factors[factor] * a
         else:
             cosine, sine = factors[factor], sign * factors[factor + np.uint32(1)]
-            cells[i, 0], cells[j, 0] = cosine * a - sine * b, cosine * b + sine * a
+            cells[i, VALUE], cells[j, VALUE] = cosine * a - sine * b, cosine * b + sine * a
 
 
 @hot_kernel
 def _backwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray, gradients: np.ndarray) -> None:
-    """Each entry is undone, so no values were stored. Column 1 of the cells holds the adjoints."""
+    """Each entry is undone, so no values were stored."""
     for index in range(len(entries) - 1, -1, -1):
         ahead, entry = entries[max(index - _AHEAD, 0)], entries[index]
         prefetch(cells, ahead.source)
         prefetch(cells, ahead.target)
         i, j, factor = np.uint32(entry.source), np.uint32(entry.target), np.uint32(entry.code >> FACTOR_SHIFT)
-        sign, a, b, p, q = 1.0 - (entry.code & NEGATIVE), cells[i, 0], cells[j, 0], cells[i, 1], cells[j, 1]
+        sign, a, b, p, q = (
+            1.0 - (entry.code & NEGATIVE),
+            cells[i, VALUE],
+            cells[j, VALUE],
+            cells[i, ADJOINT],
+            cells[j, ADJOINT],
+        )
         if entry.code & ADDS:
-            cells[j, 0], cells[i, 1] = b - sign * factors[factor] * a, p + sign * factors[factor] * q
+            cells[j, VALUE], cells[i, ADJOINT] = b - sign * factors[factor] * a, p + sign * factors[factor] * q
             gradients[factor] += sign * a * q
         else:
             cosine, sine = factors[factor], sign * factors[factor + np.uint32(1)]
             a, b = cosine * a + sine * b, cosine * b - sine * a
-            cells[i, 0], cells[j, 0] = a, b
-            cells[i, 1], cells[j, 1] = cosine * p + sine * q, cosine * q - sine * p
+            cells[i, VALUE], cells[j, VALUE] = a, b
+            cells[i, ADJOINT], cells[j, ADJOINT] = cosine * p + sine * q, cosine * q - sine * p
             gradients[factor] += a * p + b * q
             gradients[factor + np.uint32(1)] += sign * (a * q - b * p)

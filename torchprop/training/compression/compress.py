@@ -17,8 +17,8 @@ from torchprop import _checks
 from torchprop._memory import MemoryLimitError, memory_limit
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
+from torchprop.circuit.values import named_values
 from torchprop.interop.elementary import elementary, two_qubit_size
-from torchprop.interop.export import named_values
 from torchprop.methods.numeric.operators import Operator
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.compression.formulas import FOURTH_ORDER, Formulas
@@ -49,6 +49,10 @@ class Compressed:
         start_theta, start_loss: Before training. Unless you gave a circuit, they are Trotter's.
         trotter_steps: The fewest second-order Trotter steps that reach `loss`; None past 100, or for a circuit.
         target: U as a circuit.
+
+    >>> import torchprop as tp
+    >>> tp.training.compress(tp.hamiltonians.ising(2), time=0.3, steps=1).two_qubit_gates
+    2
     """
 
     circuit: Circuit

@@ -64,6 +64,7 @@ def grow(
         method: "auto" uses an exact method wherever one is affordable; "state" always does,
             and "numeric" never.
         max_memory: Bytes, or a size such as "8GB". By default half of what the process may use.
+        seed: Of the starts. Time decides how far it gets, so two runs still differ a little.
         checkpoint: A file from which the same call resumes, also with a larger `max_seconds`.
         callback: Called with the two-qubit gates and the provisional energy of each better circuit.
         progress: Whether to show a bar; by default it does on a terminal.

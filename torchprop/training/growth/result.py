@@ -26,6 +26,11 @@ class Grown:
             and a lower energy than the one before.
         density_matrix: For fermions, <a†(p) a(q)> of shape [spins, orbitals, orbitals], in your orbitals.
         spin_squared: For fermions, <S²>. Both are exact where the energy is, and the smaller stages have neither.
+
+    >>> import torchprop as tp
+    >>> result = tp.training.grow(tp.hamiltonians.xxz(2))
+    >>> result.two_qubit_gates, result.stages[-1].energy == result.energy
+    (1, True)
     """
 
     energy: float

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchprop._kernels.threads import borrow, give_back, in_parallel
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.parts import Part, split
-from torchprop.methods.graph.evaluators.plan import Plan, derived, graph_of
+from torchprop.methods.graph.evaluators.plan import OUTPUT, Plan, derived, graph_of
 from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_sweep, doubles, host_rows
 
 _NOTHING = np.empty((0, 0))
@@ -35,7 +35,7 @@ def _layout(batch: int, cells: int) -> tuple[int, int]:
 def parts_of(plan: Plan) -> list[Part]:
     count = min(torch.get_num_threads(), 2 * len(plan.nodes) // NODES_WORTH_THREADS)
     return (
-        derived(plan, ("parts", count), lambda: split(graph_of(plan), plan.terms[:, 2].numpy(), count))
+        derived(plan, ("parts", count), lambda: split(graph_of(plan), plan.terms[:, OUTPUT].numpy(), count))
         if count > 1
         else []
     )

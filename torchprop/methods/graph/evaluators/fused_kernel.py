@@ -15,6 +15,8 @@ import numpy as np
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._kernels.lanes import load, splat, store, times, times_plus
 from torchprop._kernels.memory import prefetch
+from torchprop.methods.graph.evaluators.plan import OUTPUT
+from torchprop.methods.graph.nodes import CHILD, FACTOR, FIRST, SECOND
 
 Lanes = tuple[int, ...]
 _AHEAD = 12
@@ -24,7 +26,7 @@ _AHEAD = 12
 def _fetch(nodes: np.ndarray, node: int, values: np.ndarray, stride: int, lanes: Lanes) -> None:
     """Ask for the children of a later node. One sample's cells mostly fit in the cache anyway."""
     if len(lanes) > 1:
-        for column in (1, 3):
+        for column in (FIRST + CHILD, SECOND + CHILD):
             prefetch(values, stride * len(lanes) * nodes[node, column])
             if len(lanes) == 8 and stride == 2:
                 prefetch(values, 16 * nodes[node, column] + 8)
@@ -58,8 +60,14 @@ def _up(
     _put(values, 0, splat(1.0, lanes), stride, lanes)
     for n in range(1, len(nodes)):
         _fetch(nodes, min(n + _AHEAD, len(nodes) - 1), values, stride, lanes)
-        first = times(load(factors, stride * nodes[n, 0], lanes), load(values, stride * nodes[n, 1], lanes))
-        factor, child = load(factors, stride * nodes[n, 2], lanes), load(values, stride * nodes[n, 3], lanes)
+        first = times(
+            load(factors, stride * nodes[n, FIRST + FACTOR], lanes),
+            load(values, stride * nodes[n, FIRST + CHILD], lanes),
+        )
+        factor, child = (
+            load(factors, stride * nodes[n, SECOND + FACTOR], lanes),
+            load(values, stride * nodes[n, SECOND + CHILD], lanes),
+        )
         _put(values, n, times_plus(factor, child, first), stride, lanes)
 
 
@@ -78,7 +86,12 @@ def _down(
     for n in range(len(nodes) - 1, 0, -1):
         _fetch(nodes, max(n - _AHEAD, 0), values, 2, lanes)
         adjoint = load(values, 2 * n + 1, lanes)
-        f, a, g, b = nodes[n, 0], nodes[n, 1], nodes[n, 2], nodes[n, 3]
+        f, a, g, b = (
+            nodes[n, FIRST + FACTOR],
+            nodes[n, FIRST + CHILD],
+            nodes[n, SECOND + FACTOR],
+            nodes[n, SECOND + CHILD],
+        )
         _down_edge(factors, values, f, a, adjoint, lanes)
         _down_edge(factors, values, g, b, adjoint, lanes)
     for f in range(len(scales)):
@@ -134,7 +147,11 @@ def sweep_blocks(
             for output in range(outputs.shape[1]):
                 outputs[row, output] = 0.0
             for term in range(len(terms)):
-                factor, node, output = cell * terms[term, 0] + lane, cell * terms[term, 1] + lane, terms[term, 2]
+                factor, node, output = (
+                    cell * terms[term, FACTOR] + lane,
+                    cell * terms[term, CHILD] + lane,
+                    terms[term, OUTPUT],
+                )
                 coefficient = coefficients[min(row, len(coefficients) - 1), term]
                 outputs[row, output] += coefficient * factors[factor] * values[node]
                 if stride == 2:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchprop._kernels.compiling import hot_kernel
-from torchprop.methods.graph.nodes import Graph, tidy
+from torchprop.methods.graph.nodes import CHILD, FIRST, SECOND, Graph, tidy
 
 _SAMPLES = 8 * 64  # nodes that stand for all
 _MOST_WORDS = 50_000
@@ -24,7 +24,7 @@ class Part(NamedTuple):
 @hot_kernel
 def _pass_up(nodes: np.ndarray, marks: np.ndarray) -> None:
     for node in range(1, len(nodes)):
-        marks[node] |= marks[nodes[node, 1]] | marks[nodes[node, 3]]
+        marks[node] |= marks[nodes[node, FIRST + CHILD]] | marks[nodes[node, SECOND + CHILD]]
 
 
 def _samples_below(graph: Graph) -> np.ndarray:
@@ -34,7 +34,7 @@ def _samples_below(graph: Graph) -> np.ndarray:
         marks = np.zeros(len(graph.nodes), np.int64)
         np.bitwise_or.at(marks, rng.integers(1, len(marks), 64), 1 << np.arange(64))
         _pass_up(graph.nodes, marks)
-        columns.append(marks[graph.roots[:, 1]])
+        columns.append(marks[graph.roots[:, CHILD]])
     return np.unpackbits(np.column_stack(columns).view(np.uint8), axis=1).astype(np.float32)
 
 

@@ -15,13 +15,16 @@ from torchprop.methods.graph.nodes import Graph
 T = TypeVar("T")
 
 
+OUTPUT = 2  # the column of `Plan.terms` that follows the FACTOR and the CHILD of a word's root
+
+
 class Plan(NamedTuple):
     """A graph as tensors; see `methods.graph.nodes.Graph`."""
 
     nodes: Tensor
     scales: Tensor
     primitives: Tensor
-    terms: Tensor  # [coefficients, 3]: the factor and node of a word, and the output it is added to
+    terms: Tensor  # [coefficients, 3]: a word's root, and the OUTPUT that it is added to
     levels: list[int]  # on the host, so that no evaluation waits for the device
     num_angles: int
     num_outputs: int

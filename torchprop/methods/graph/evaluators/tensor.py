@@ -17,9 +17,9 @@ from torchprop import _text
 from torchprop._devices import device_memory
 from torchprop.methods.graph.evaluators.formulas import Layout
 from torchprop.methods.graph.evaluators.monomials import FEW_TERMS, MOST_TERMS
-from torchprop.methods.graph.evaluators.plan import Plan, derived, graph_of
+from torchprop.methods.graph.evaluators.plan import OUTPUT, Plan, derived, graph_of
 from torchprop.methods.graph.evaluators.stages import Stages, level_stages, monomial_stages, uses_sparse
-from torchprop.methods.graph.nodes import count_paths
+from torchprop.methods.graph.nodes import CHILD, FACTOR, count_paths
 from torchprop.methods.sweeps import Sweep, as_rows, scratch_limit
 
 
@@ -44,12 +44,12 @@ def differentiable_values(plan: Plan, arguments: Tensor, coefficients: Tensor) -
     for start, stop in pairwise(plan.levels):
         nodes = plan.nodes[start:stop]
         values = torch.cat([values, (_rows(factors, nodes[:, ::2]) * _rows(values, nodes[:, 1::2])).sum(1)])
-    terms = coefficients.T * _rows(factors, plan.terms[:, 0]) * _rows(values, plan.terms[:, 1])
-    return terms.new_zeros(plan.num_outputs, terms.shape[1]).index_add(0, plan.terms[:, 2], terms).T
+    terms = coefficients.T * _rows(factors, plan.terms[:, FACTOR]) * _rows(values, plan.terms[:, CHILD])
+    return terms.new_zeros(plan.num_outputs, terms.shape[1]).index_add(0, plan.terms[:, OUTPUT], terms).T
 
 
 def _stages(plan: Plan, layout: Layout, with_gradient: bool, like: Tensor) -> Stages:
-    graph, outputs = graph_of(plan), plan.terms[:, 2].cpu().numpy()
+    graph, outputs = graph_of(plan), plan.terms[:, OUTPUT].cpu().numpy()
     # Counting the paths of a deep graph would take long, and there are at least as many as it has nodes.
     terms = count_paths(graph) if plan.monomials or len(graph.nodes) <= FEW_TERMS else len(graph.nodes)
     if plan.monomials and terms > MOST_TERMS:

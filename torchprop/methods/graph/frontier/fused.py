@@ -11,8 +11,16 @@ from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._memory import MemoryGuard
 from torchprop.methods.graph.frontier import program as p
 from torchprop.methods.graph.frontier.program import X_HALF, Program
-from torchprop.methods.graph.frontier.tape import KEPT_IS_OLD, NEGATIVE, ROW_SHIFT, Tape
-from torchprop.methods.graph.importance import Importance
+from torchprop.methods.graph.frontier.tape import (
+    DETAILS,
+    KEPT,
+    KEPT_IS_OLD,
+    NEGATIVE,
+    ROW_SHIFT,
+    WORD,
+    Tape,
+)
+from torchprop.methods.graph.importance import MEAN, VARIANCE, Importance
 from torchprop.methods.graph.truncation import BUDGET_BITS, BUDGET_MASK, COEFFICIENT, FREQUENCY, SINES, WEIGHT
 
 _SIZE, _FREE, _SLOTS = range(3)
@@ -20,10 +28,15 @@ _DEAD = -1
 _WORK_PER_CALL = 2_000_000  # between calls come the progress bar and Ctrl-C
 
 
+# A row of `words` is a word's limbs, then its _BUDGETS under the cutoffs, and its _SLOT on the tape.
+# A row of `moved` goes on with the row of its _FACTORS. The numbers count from the end of the limbs.
+_BUDGETS, _SLOT, _FACTORS = range(3)
+
+
 class _State(NamedTuple):
-    words: np.ndarray  # [capacity, limbs + 2]: the limbs, the budgets, the slot
+    words: np.ndarray  # the live words
     moments: np.ndarray  # [capacity, 2]: mean and variance of each coefficient; empty if unused
-    moved: np.ndarray  # the words that the present step touches, with their factor row added
+    moved: np.ndarray  # the words that the present step touches
     moved_moments: np.ndarray
     table: np.ndarray
     free_slots: np.ndarray
@@ -46,7 +59,7 @@ class FusedFrontier:
         return self._state.words[: self.size, -1].astype(np.int32)
 
     def _allocate(self, capacity: int) -> _State:
-        columns = self.program.masks.shape[2] + 2
+        columns = self.program.masks.shape[2] + _SLOT + 1
         weighed = capacity if self.importance.threshold > 0 else 0
         # Half as much again, for the old arrays that live until they are copied.
         self.guard.claim("frontier", (capacity * (12 * columns + 26) + 24 * weighed) * 3 // 2)
@@ -185,23 +198,23 @@ def _select(program: Program, state: _State, step: int, size: int) -> tuple[int,
         factors = first_row
         for probe in range(num_probes):
             factors += parity(words, row, probes, first + probe) << probe
-        words[row, limbs] += _letters(words, row, probes, first + num_probes, num_before)
+        words[row, limbs + _BUDGETS] += _letters(words, row, probes, first + num_probes, num_before)
         if factors == first_row:
             if is_dead(words, row, masks):
-                _free_slot(state, words[row, limbs + 1])
+                _free_slot(state, words[row, limbs + _SLOT])
                 size = _remove(state, row, size)
                 continue
             if not _overlaps(words, row, masks, p.CLOSING, -1):
                 letters = _letters(words, row, probes, first + num_probes + num_before, num_after)
-                if letters > words[row, limbs] & BUDGET_MASK:
+                if letters > words[row, limbs + _BUDGETS] & BUDGET_MASK:
                     state.dropped[WEIGHT] += 1
-                    _free_slot(state, words[row, limbs + 1])
+                    _free_slot(state, words[row, limbs + _SLOT])
                     size = _remove(state, row, size)
                 else:
-                    words[row, limbs] -= letters
+                    words[row, limbs + _BUDGETS] -= letters
                 continue
-        _copy(words, row, state.moved, moved, limbs + 2)
-        state.moved[moved, limbs + 2] = factors
+        _copy(words, row, state.moved, moved, limbs + _SLOT + 1)
+        state.moved[moved, limbs + _FACTORS] = factors
         if len(state.moments):
             _copy(state.moments, row, state.moved_moments, moved, 2)
         moved += 1
@@ -262,43 +275,48 @@ def _branch(
         _find_or_insert(words, row, state.table, mask)
 
     for source in range(num_moved):
-        factors = moved[source, limbs + 2]
+        factors = moved[source, limbs + _FACTORS]
         details = factors << ROW_SHIFT
         survivors = 0
         for flipped in range(2):
-            entries[length, 1 + flipped] = -1
+            entries[length, KEPT + flipped] = -1
             if program.row_scales[factors, flipped] == 0:
                 continue
             for limb in range(limbs):
                 words[size, limb] = moved[source, limb] ^ (masks[p.FLIP, limb] & -flipped)
-            budgets = _charge(program, state, step, size, moved[source, limbs], factors != info[p.ROW], flipped)
+            budgets = _charge(
+                program, state, step, size, moved[source, limbs + _BUDGETS], factors != info[p.ROW], flipped
+            )
             if budgets == _DEAD:
                 continue
-            words[size, limbs] = budgets
+            words[size, limbs + _BUDGETS] = budgets
             row = _find_or_insert(words, size, state.table, mask)
             if row == size:
-                words[row, limbs + 1] = _take_slot(state)
+                words[row, limbs + _SLOT] = _take_slot(state)
                 if weighed:
-                    state.moments[row, 0] = state.moments[row, 1] = 0.0
+                    state.moments[row, MEAN] = state.moments[row, VARIANCE] = 0.0
                 size += 1
             negative = flip_is_negative(moved, source, masks, info[p.FLIP_PARITY]) if flipped else 0
             details |= NEGATIVE * negative | (KEPT_IS_OLD << flipped) * (row < staying)
-            entries[length, 1 + flipped] = words[row, limbs + 1]
+            entries[length, KEPT + flipped] = words[row, limbs + _SLOT]
             survivors += 1
             if weighed:
-                mean, variance = state.moved_moments[source, 0], state.moved_moments[source, 1]
-                by_mean, by_variance = importance.rows[factors, flipped, 0], importance.rows[factors, flipped, 1]
-                state.moments[row, 0] += mean * by_mean * (1 - 2 * negative)
-                state.moments[row, 1] += variance * (by_mean * by_mean + by_variance) + mean * mean * by_variance
-        entries[length, 0], entries[length, 3] = moved[source, limbs + 1], details
+                mean, variance = state.moved_moments[source, MEAN], state.moved_moments[source, VARIANCE]
+                by_mean, by_variance = (
+                    importance.rows[factors, flipped, MEAN],
+                    importance.rows[factors, flipped, VARIANCE],
+                )
+                state.moments[row, MEAN] += mean * by_mean * (1 - 2 * negative)
+                state.moments[row, VARIANCE] += variance * (by_mean * by_mean + by_variance) + mean * mean * by_variance
+        entries[length, WORD], entries[length, DETAILS] = moved[source, limbs + _SLOT], details
         length += survivors > 0
     # Only now, so that no slot is both read and written by one step of the tape.
     for source in range(num_moved):
-        _free_slot(state, moved[source, limbs + 1])
+        _free_slot(state, moved[source, limbs + _SLOT])
     for row in range(size - 1, staying - 1 if weighed else size, -1):
-        if state.moments[row, 0] ** 2 + state.moments[row, 1] < importance.threshold**2:
+        if state.moments[row, MEAN] ** 2 + state.moments[row, VARIANCE] < importance.threshold**2:
             state.dropped[COEFFICIENT] += 1
-            _free_slot(state, words[row, limbs + 1])
+            _free_slot(state, words[row, limbs + _SLOT])
             size = _remove(state, row, size)
     return size, length
 
@@ -322,8 +340,8 @@ def _advance(
     if len(width):
         assume(program.masks.shape[2] == len(width))
         assume(program.probes.shape[1] == len(width))
-        assume(state.words.shape[1] == len(width) + 2)
-        assume(state.moved.shape[1] == len(width) + 3)
+        assume(state.words.shape[1] == len(width) + _SLOT + 1)
+        assume(state.moved.shape[1] == len(width) + _FACTORS + 1)
     limbs, size, work = program.masks.shape[2], state.counts[_SIZE], 0
     while step < len(program.steps) and work < _WORK_PER_CALL:
         first, last = program.entry_starts[step], program.entry_starts[step + 1]
@@ -331,8 +349,8 @@ def _advance(
         if 2 * most + 2 > len(state.words) or starts[step] + most + 1 > len(entries):
             break
         for index in range(first, last):
-            _copy(program.entry_words, index, state.words, size, limbs + 1)
-            state.words[size, limbs + 1] = entry_slots[index] = _take_slot(state)
+            _copy(program.entry_words, index, state.words, size, limbs + _BUDGETS + 1)
+            state.words[size, limbs + _SLOT] = entry_slots[index] = _take_slot(state)
             if len(state.moments):
                 _copy(importance.words, program.entry_indices[index], state.moments, size, 2)
             size += 1

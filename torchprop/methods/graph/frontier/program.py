@@ -22,9 +22,26 @@ from torchprop.lowering.steps import Lowered, Step
 from torchprop.methods.graph.truncation import BUDGET_BITS, BUDGET_MASK, Cutoffs
 from torchprop.pauli.words import Packed, set_bits
 
-# Columns of Program.steps.
+
+class _Info(NamedTuple):
+    """A row of `Program.steps`. The constants below are its columns."""
+
+    first_probe: int  # its rows of `Program.probes` start here:
+    probes: int  # so many that choose its factors,
+    before: int  # so many that count a word's letters before it,
+    after: int  # and so many that count them after it
+    row: int  # the first of its rows of factors
+    merges: bool  # whether an image can equal a word that the step left alone
+    flip_parity: int  # of the number of Ys in its flip
+    frequency_cost: bool  # whether it uses up a word's budget under `max_frequency`,
+    sine_cost: bool  # and under `max_sines`
+    left: int = 0  # see `_add_outlook`
+    reach: int = 0
+
+
 FIRST_PROBE, PROBES, BEFORE, AFTER, ROW, MERGES, FLIP_PARITY, FREQUENCY_COST, SINE_COST, LEFT, REACH = range(11)
-# Rows of Program.masks[step].
+# Rows of Program.masks[step]: what an image differs by; the registers that it closes; the X bits whose
+# parity must be even after it; and the bits without which a word is left alone.
 FLIP, CLOSING, CHECK, TOUCH = range(4)
 # A limb is an int64 of 32 registers: their X bits in the low half, their Z bits in the high half.
 X_HALF = 0xFFFFFFFF
@@ -34,7 +51,7 @@ UNBOUNDED = 1 << 30  # a REACH
 class Program(NamedTuple):
     """`steps` has one row more than there are steps, for the words that no step touches."""
 
-    steps: np.ndarray  # [steps + 1, 11]
+    steps: np.ndarray  # [steps + 1] rows of `_Info`
     masks: np.ndarray  # [steps + 1, 4, limbs]
     probes: np.ndarray  # [probes, limbs], X and Z exchanged: an odd overlap means anticommuting
     entry_starts: np.ndarray  # [steps + 2]: the entries of each step
@@ -149,12 +166,16 @@ def compile_program(lowered: Lowered, dependencies: Dependencies | None, group: 
         # Under a weight cutoff those words are the great majority, and looking them up costs more than it saves.
         merges = merges and cutoffs.max_weight is None
         columns.append(
-            (
-                *(len(probes), len(step.probes), len(step.before), len(step.after), step.row, merges),
-                (flip[0] & flip[1]).bit_count() & 1,
-                step.counted and cutoffs.max_frequency is not None,
-                step.counted and cutoffs.max_sines is not None,
-                *(0, 0),
+            _Info(
+                first_probe=len(probes),
+                probes=len(step.probes),
+                before=len(step.before),
+                after=len(step.after),
+                row=step.row,
+                merges=merges,
+                flip_parity=(flip[0] & flip[1]).bit_count() & 1,
+                frequency_cost=step.counted and cutoffs.max_frequency is not None,
+                sine_cost=step.counted and cutoffs.max_sines is not None,
             )
         )
         probes += read_masks

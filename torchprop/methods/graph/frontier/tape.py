@@ -1,20 +1,27 @@
 """The tape: how each word that a step touched is made of the words after it.
 
-Live words sit in numbered slots, which are used again once their word is gone. An entry is
-(slot of the word, slot of its kept image, slot of its flipped image, details); -1 stands for
-an image that was dropped.
+Live words sit in numbered slots, which are used again once their word is gone.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from torchprop._kernels.compiling import hot_kernel
+from torchprop._kernels.compiling import hot_kernel, inline
 
+# The columns of an entry: the slots of a WORD and of its KEPT and FLIPPED images, and its DETAILS.
+# The slot -1 stands for an image that was dropped.
+WORD, KEPT, FLIPPED, DETAILS = range(4)
 # The details are the factor row, shifted by ROW_SHIFT, and these flags. An image that is OLD
 # joined a word which the step left alone, so its slot was in use before the step.
 KEPT_IS_OLD, FLIPPED_IS_OLD, NEGATIVE = 1, 2, 4
 ROW_SHIFT = 3
+
+
+@inline
+def factor_row(entry: np.ndarray) -> int:
+    """The row of `Program.row_scales` and `row_primitives` that holds the factors of the two images."""
+    return entry[DETAILS] >> ROW_SHIFT
 
 
 class Tape:
@@ -38,13 +45,13 @@ def _drop_dead(
 ) -> None:
     for step in range(len(starts) - 2, -1, -1):
         for index in range(starts[step], starts[step + 1]):
-            alive[entries[index, 0]] = needed = alive[entries[index, 1]] | alive[entries[index, 2]]
+            alive[entries[index, WORD]] = needed = alive[entries[index, KEPT]] | alive[entries[index, FLIPPED]]
             if not needed:
-                entries[index, 0] = -1
+                entries[index, WORD] = -1
         for index in range(starts[step], starts[step + 1]):
             for branch in range(2):
-                if not entries[index, 3] & (KEPT_IS_OLD << branch):
-                    alive[entries[index, 1 + branch]] = False
+                if not entries[index, DETAILS] & (KEPT_IS_OLD << branch):
+                    alive[entries[index, KEPT + branch]] = False
         for index in range(entry_starts[step], entry_starts[step + 1]):
             alive[entry_slots[index]] = False
     size = first = 0
@@ -52,5 +59,5 @@ def _drop_dead(
         for index in range(first, starts[step + 1]):
             for column in range(4):
                 entries[size, column] = entries[index, column]
-            size += entries[index, 0] >= 0
+            size += entries[index, WORD] >= 0
         first, starts[step + 1] = starts[step + 1], size

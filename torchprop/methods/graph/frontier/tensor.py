@@ -10,7 +10,15 @@ from torchprop._devices import widest_float
 from torchprop._memory import MemoryGuard
 from torchprop.methods.graph.frontier import program as p
 from torchprop.methods.graph.frontier.program import X_HALF, Program
-from torchprop.methods.graph.frontier.tape import FLIPPED_IS_OLD, KEPT_IS_OLD, NEGATIVE, ROW_SHIFT, Tape
+from torchprop.methods.graph.frontier.tape import (
+    DETAILS,
+    FLIPPED_IS_OLD,
+    KEPT,
+    KEPT_IS_OLD,
+    NEGATIVE,
+    ROW_SHIFT,
+    Tape,
+)
 from torchprop.methods.graph.importance import Importance
 from torchprop.methods.graph.truncation import BUDGET_BITS, BUDGET_MASK, COEFFICIENT, FREQUENCY, SINES, WEIGHT
 
@@ -231,8 +239,8 @@ class TensorFrontier:
         leads = self._cut(leads, ~stays & (moments[:, 0] ** 2 + moments[:, 1] < self.threshold**2), COEFFICIENT)
 
         entries = torch.stack([self._slots, *[torch.full_like(rows, -1)] * 2, rows << ROW_SHIFT], 1)
-        entries[source, 1 + flipped] = slots[leader]
+        entries[source, KEPT + flipped] = slots[leader]
         flags = NEGATIVE * negative + stays[leader] * torch.where(flipped == 1, FLIPPED_IS_OLD, KEPT_IS_OLD)
-        entries[:, 3].index_add_(0, source, flags)
+        entries[:, DETAILS].index_add_(0, source, flags)
         self._keys, self._slots, self._moments = keys[leads], slots[leads], moments[leads]
-        return entries[moves & (entries[:, 1:3] >= 0).any(1)]
+        return entries[moves & (entries[:, KEPT:DETAILS] >= 0).any(1)]

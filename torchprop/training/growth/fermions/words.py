@@ -12,6 +12,7 @@ from torchprop.fermions.determinants.properties import properties_of
 from torchprop.fermions.determinants.strings import Excitation
 from torchprop.methods.numeric.propagation import Propagation
 from torchprop.methods.numeric.steps import Rule, pack, unpack
+from torchprop.methods.numeric.tape import ADJOINT
 from torchprop.pauli.words import Packed, multiply, sign_of
 from torchprop.training.growth.draft import Draft
 from torchprop.training.growth.fermions.problem import OVERHEAD, FermionProblem, cost_of, modes_of
@@ -63,7 +64,7 @@ class Words(NextToTheState[FermionProblem]):
         tape = Propagation(steps, factors, packed, zeros, rule, self.limits.memory, taped=True, spread=1.0).tape()
         cells = np.empty((tape.num_slots, 2))
         tape.replay(factors, zeros, cells, np.zeros_like(factors))
-        return np.array([sign_of(word) * cells[tape.starts[places[word[:2]]], 1] for word in words])
+        return np.array([sign_of(word) * cells[tape.starts[places[word[:2]]], ADJOINT] for word in words])
 
     def extras(self, judged: Judged) -> dict[str, Any]:
         problem, size = self.problem, self.problem.size
