@@ -6,6 +6,7 @@ python -m experiments.benchmark [parts=[graph,dense]] [device=cuda] [workloads=[
 
 from __future__ import annotations
 
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -49,13 +50,14 @@ def main() -> None:
 
 def _graphs(settings: Settings) -> None:
     rows = [_run(c, w, settings, True) for w in settings.workloads for c in settings.contenders if _applies(c, w)]
-    for series in report.GROWTH.values() if settings.growth else ():
-        for contender in (name for name in settings.contenders if name in report.GROWING):
-            for workload in series.values():
-                known = [row for row in rows if (row["workload"], row["contender"]) == (workload, contender)]
-                rows += [] if known else (known := [_run(contender, workload, settings, False)])
-                if "value" not in known[0]:
-                    break  # larger ones would only wait for the same cap
+    for contender in (name for name in settings.contenders if name in report.GROWING and settings.growth):
+        for workload in report.GROWTH.values():
+            known = [row for row in rows if (row["workload"], row["contender"]) == (workload, contender)]
+            rows += [] if known else (known := [_run(contender, workload, settings, False)])
+            # Two more layers take about 16 times the work, and would only wait for the cap.
+            work = known[0].get("propagation", 0) + known[0].get("step", math.inf)
+            if work > settings.seconds / 5:
+                break
     report.write(rows, list(settings.workloads), Path(settings.output))
 
 

@@ -12,10 +12,8 @@ from experiments.workloads import EXPECTED
 
 Row = dict[str, Any]
 
-GROWTH = {
-    "qubits (depth 3)": {n: "paper" if n == 32 else f"paper-{n}x3" for n in (8, 32, 128, 1024)},
-    "depth (32 qubits)": {d: {3: "paper", 6: "deep"}.get(d, f"paper-32x{d}") for d in (1, 2, 3, 4, 6, 8, 10)},
-}
+# The paper's ansatz on 32 qubits, at each depth.
+GROWTH = {depth: {3: "paper", 6: "deep"}.get(depth, f"paper-32x{depth}") for depth in (1, 3, 6, 8, 10)}
 GROWING = ("torchprop", "torchprop scan", "TensorCircuit-NG", "pauli-propagator", "monoprop", "TenCirPauli", "quimb")
 PAULI_PEERS = ("pauli-propagator", "monoprop", "TenCirPauli")
 COLUMNS = (
@@ -80,16 +78,14 @@ def _ratios(rows: list[Row], workloads: list[str]) -> list[str]:
 
 def _plot(rows: list[Row], path: Path) -> None:
     figure = Figure(figsize=(9, 4), layout="constrained")
-    for axes, (label, series) in zip(figure.subplots(1, 2, sharey=True), GROWTH.items(), strict=True):
+    labels = {"step": "a value with its gradient (s)", "total": "preparation and 1,000 of those (s)"}
+    for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
         for contender in GROWING:
-            totals = {
-                row["workload"]: row["total"] for row in rows if row["contender"] == contender and row.get("agrees")
-            }
-            sizes = [size for size, workload in series.items() if workload in totals]
-            axes.plot(sizes, [totals[series[size]] for size in sizes], "o-", label=contender)
-        axes.set(xlabel=label, yscale="log", xscale="log" if "qubits (" in label else "linear")
+            times = {row["workload"]: row[key] for row in rows if row["contender"] == contender and row.get("agrees")}
+            depths = [depth for depth, workload in GROWTH.items() if workload in times]
+            axes.plot(depths, [times[GROWTH[depth]] for depth in depths], "o-", label=contender)
+        axes.set(xlabel="depth of the paper's ansatz on 32 qubits", ylabel=label, yscale="log")
         axes.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("propagation and 1,000 gradients (s)")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)
 
@@ -101,7 +97,7 @@ def write(rows: list[Row], workloads: list[str], folder: Path) -> None:
         writer = csv.DictWriter(file, COLUMNS.split())
         writer.writeheader()
         writer.writerows(rows)
-    text = "\n".join([*_ratios(rows, workloads), "", *_table(rows, workloads), ""])
+    text = "\n".join([*_ratios(rows, workloads), "", *_table(rows, [*workloads, *GROWTH.values()]), ""])
     (folder / "benchmark.md").write_text(text, encoding="utf-8")
     if any(row["workload"] not in workloads for row in rows):
         _plot(rows, folder / "growth.png")

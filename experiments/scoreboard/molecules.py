@@ -70,7 +70,6 @@ ROWS = {
     "h30": Row("H30 at 1.8 bohr", partial(_hydrogen, 30, 1.8), -16.22969),
     "n2": Row("N2 in 6-31G", partial(molecule, "N 0 0 0; N 0 0 1.0", "6-31g", frozen=2), -109.04667178),
     "hubbard-4": Row("Hubbard 4 × 4, U = 4", partial(_hubbard, 4), -19.5809375254),
-    "hubbard-8": Row("Hubbard 4 × 4, U = 8", partial(_hubbard, 8), -17.5103666949),
     "h10": Row("H10 at 1.8 bohr", partial(_hydrogen, 10, 1.8), -5.42438538),
     "h10-stretched": Row("H10 at 2.8 bohr", partial(_hydrogen, 10, 2.8), -5.05024496),
     "lih": Row("LiH", partial(molecule, "Li 0 0 0; H 0 0 1.595")),
@@ -86,7 +85,7 @@ ROWS |= {
         row, title=f"{row.title}, numeric alone, 30 s", options={"method": "numeric", "max_seconds": 30}
     )
     for name, row in ROWS.items()
-    if name in ("h10", "h10-stretched", "cr2")
+    if name in ("h10", "cr2")
 }
 
 

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from filelock import FileLock
 from numba import extending
 from numba.core.caching import FunctionCache
 
@@ -33,13 +34,23 @@ class _Cache(FunctionCache):
         return loaded
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        """Numba takes no lock, and writes the index before the code that it points to. But other
+        processes may be compiling too, and a helper may be stopped at any moment."""
+        file, indices = self._cache_file, list[Any]()
         try:
-            super().save_overload(sig, data)
-        except (OSError, EOFError, pickle.UnpicklingError):
+            with FileLock(f"{file._index_path}.lock", timeout=10):
+                file._save_index = indices.append
+                try:
+                    super().save_overload(sig, data)
+                finally:
+                    del file._save_index
+                for index in indices:
+                    file._save_index(index)
+        except (OSError, EOFError, NotImplementedError, pickle.UnpicklingError):
             self._forget()
 
     def _forget(self) -> None:
-        """The index is written first, and could now point to the code of an older source."""
+        """The index may now point to code that is missing or damaged."""
         with suppress(OSError):
             os.unlink(self._cache_file._index_path)
 

@@ -12,7 +12,7 @@ import warnings
 from pathlib import Path
 
 import hydra
-from omegaconf import DictConfig
+from omegaconf import DictConfig, open_dict
 
 from torchprop.cli.errors import WANTS_TRACEBACK, one_line
 
@@ -27,6 +27,9 @@ def run_task(config: DictConfig) -> float | None:
     """One job. Launchers call this in other processes, and sweepers minimise what it returns."""
     from torchprop.cli import compiling
 
+    with open_dict(config):  # a configuration that an earlier release saved lacks these
+        for key, value in {"method": None, "threshold": None, "backend": "auto"}.items():
+            config.setdefault(key, value)
     with compiling.announced(config):
         from torchprop.cli.job import run_job
 

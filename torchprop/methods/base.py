@@ -118,11 +118,10 @@ class Expectation(nn.Module):
 
     def _is_pure(self) -> bool:
         """Whether a call does nothing but sweep: no hook runs, and no tape is recorded."""
-        hooks = (self._forward_hooks, self._forward_pre_hooks, self._backward_hooks, self._backward_pre_hooks)
+        kinds = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
+        hooks = (getattr(self, kind) or getattr(nn.modules.module, f"_global{kind}") for kind in kinds)
         is_ours = type(self).forward is Expectation.forward and "forward" not in vars(self)
-        return (
-            is_ours and not any(hooks) and not nn.modules.module._has_any_global_hook() and self._sweeper() is not None
-        )
+        return is_ours and not any(hooks) and self._sweeper() is not None
 
     def _without_autograd(self, theta: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]] | None:
         """A function from rows like `theta` to their values and gradients, where one sweep gives both."""
