@@ -1,11 +1,10 @@
-import pkgutil
 import re
 import subprocess
 import sys
 
 import pytest
 
-from torchprop.cli import tasks
+from torchprop.cli.main import config_folder
 
 
 def test_phase_diagram(command):
@@ -100,4 +99,4 @@ def test_qaoa(command):
 def test_help_has_a_line_for_each_task():
     printed = subprocess.run([sys.executable, "-m", "torchprop", "--help"], capture_output=True, text=True).stdout
     listed = re.findall(r"^  (\w+)  +\w", printed, re.M)
-    assert sorted(listed) == sorted(module.name for module in pkgutil.iter_modules(tasks.__path__))
+    assert sorted(listed) == sorted(path.stem for path in config_folder().glob("task/*.yaml"))

@@ -51,7 +51,7 @@ def test_exports(modes, count, angle):
     assert written.num_nonlocal_gates() == {2: 2, 4: 13}[count] + 2 * string
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", ["graph", "state", "state in torch", "scan", "numeric"])
 @given(seed=st.integers(0, 10**6))
 def test_random_circuits(way, seed):
     rng, size = random.Random(seed), 4 + seed % 4

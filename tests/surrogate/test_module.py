@@ -10,7 +10,8 @@ from torch import nn
 
 import torchprop as tp
 from tests.support.problems import ALL_GATES, NOISE, Problem, z
-from torchprop.methods.graph.evaluators import fused, tensor
+from torchprop.methods import sweeps
+from torchprop.methods.graph.evaluators import fused
 
 PROBLEM = Problem(3, 4, 20, ALL_GATES + NOISE)
 
@@ -76,7 +77,7 @@ def test_blocks_give_the_same_result(surrogate, monkeypatch):
     whole = run()
     for limit in (1, 100_000, 300_000):
         monkeypatch.setattr(fused, "SCRATCH_LIMIT", limit)
-        monkeypatch.setattr(tensor, "SCRATCH_LIMIT", limit)
+        monkeypatch.setattr(sweeps, "SCRATCH_LIMIT", limit)
         torch.testing.assert_close(run(), whole)
 
 

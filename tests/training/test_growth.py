@@ -3,6 +3,7 @@
 import itertools
 import json
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,9 @@ import torchprop as tp
 from tests.support.problems import Problem
 from torchprop.interop.elementary import elementary, two_qubit_size
 from torchprop.training import grow
+from torchprop.training.growth.problem import Problem
+from torchprop.training.growth.search import Judged, Limits, Search
+from torchprop.training.growth.verdict import verdict
 
 GRID = tp.lattices.square(2, 3)
 
@@ -212,3 +216,17 @@ def test_no_time_or_no_gates_still_give_a_checked_circuit(options):
     assert result.two_qubit_gates == 0
     assert result.energy == pytest.approx(true_energy(result, hamiltonian), abs=1e-10)
     assert result.energy <= tp.training.best_product_state(hamiltonian)[0] + 1e-6
+
+
+def test_a_stage_does_not_win_because_two_values_agree_by_chance():
+    problem = Problem(tp.hamiltonians.xxz(4), tp.Circuit(4), False)
+
+    def judged(gates, *series):
+        return Judged(SimpleNamespace(two_qubit_gates=gates), list(series), 1e-9)
+
+    history = [judged(2, -3.0, -3.0, -3.0), judged(4, -4.1, -4.1), judged(6, -4.2, -4.0, -4.15)]
+    search = Search(problem, Limits(None, 10, 10**9, "numeric"))
+    search.history = history
+    result = verdict(search, 0, 0)
+    assert (result.energy, result.uncertainty) == pytest.approx((-4.15, 0.3), abs=1e-6)
+    assert [stage.uncertainty for stage in result.stages] == pytest.approx([0, 0.3, 0.3], abs=1e-6)

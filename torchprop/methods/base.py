@@ -110,7 +110,9 @@ class Expectation(nn.Module):
 
     def _evaluate(self, arguments: Tensor, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
         """Values of the given shape, from angles and gains [*batch, A] and coefficients [*batch, C] or [C]."""
-        return evaluate(*self._sweeper(), arguments, coefficients, shape)  # type: ignore[misc]
+        sweeper = self._sweeper()
+        assert sweeper is not None  # a method without one has its own `_evaluate`
+        return evaluate(*sweeper, arguments, coefficients, shape)
 
     def _sweeper(self) -> tuple[Evaluator, Any] | None:
         """The evaluator and the plan of a method whose sweeps are pure functions."""

@@ -96,7 +96,7 @@ def evolve(
     observable, threshold = checked_single(circuit, observable), _checks.real(threshold, "threshold", 0)
     if noise := next((operation.name for operation in circuit._operations if operation.name in CHANNELS), None):
         raise ValueError(f"evolve takes unitary circuits, and this one has {noise}; overlap and expectation take noise")
-    symbols = []
+    symbols = list[float]()
     for name, given, names in (("theta", theta, circuit.parameter_names), ("inputs", inputs, circuit.input_names)):
         if given is None and names:
             raise ValueError(f"the circuit's angle {names[0]!r} needs a value: give {name}")

@@ -128,7 +128,7 @@ class Propagation:
             raise MemoryLimitError(
                 f"numeric propagation stopped at its memory limit of {self._max_memory / 1e9:.3g} GB (max_memory) "
                 f"with {self._store.counts[ROWS]:,} words. "
-                f"Use a larger threshold than {self._rule.threshold:.3g}, or raise max_memory."
+                f"Raise threshold above {self._rule.threshold:.3g}, or raise max_memory."
             )
 
     def _make_room(self, refill: bool = False) -> None:

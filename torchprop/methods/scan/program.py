@@ -37,6 +37,7 @@ OPERATION = np.dtype(
         ("own_z", np.int64),  # and, within this mask, of those that come with a Z bit
     ]
 )
+_FIELDS = OPERATION.itemsize // 8
 
 
 class Program(NamedTuple):
@@ -151,7 +152,7 @@ def compile_scans(
     lowered: Lowered, dependencies: Dependencies, groups: Sequence[Group], angles: Sequence[tuple[int, int]]
 ) -> Program:
     """`angles` has the column and the sign of each step's angle."""
-    tables, spaces = [np.zeros((0, len(OPERATION)), np.int64)], [0]
+    tables, spaces = [np.zeros((0, _FIELDS), np.int64)], [0]
     for group in groups:
         in_order = [angles[step] for step in group.order.tolist()]
         for word in group.words:
@@ -160,7 +161,7 @@ def compile_scans(
                 raise MemoryError
             if len(program.entry_indices):
                 operations = _scan_of(program, in_order, int(sign_of(lowered.words[word])), spaces)
-                tables.append(np.array(operations, np.int64).reshape(-1, len(OPERATION)))
+                tables.append(np.array(operations, np.int64).reshape(-1, _FIELDS))
     return Program(np.concatenate(tables).view(OPERATION)[:, 0], np.array(spaces, np.uint64).view(np.int64))
 
 

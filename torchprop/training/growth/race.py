@@ -12,7 +12,9 @@ from torchprop._memory import MemoryLimitError
 from torchprop.training.growth.search import Search
 
 _FIRST_HEAT, _SECOND_HEAT = 0.02, 0.06  # the shares of the time that each entrant, and then each of two, gets
-_DOUBLINGS = 2  # of the time, for which an entrant is expected to keep its pace
+# The doublings of its time for which an entrant is expected to keep its pace. Paces fall as a search goes on,
+# so the first heat gives the benefit of the doubt, and the verdict does not.
+_HOPE, _VERDICT = 2, 1
 
 
 def next_round(search: Search, end: float, horizon: float | None = None) -> bool:
@@ -47,8 +49,8 @@ class _Entrant:
         earlier = np.interp(math.log(self.times[-1] / 2), np.log(self.times), self.energies)
         return 0.0 if self.search.is_over else max(float(earlier) - self.energies[-1], 0.0)
 
-    def promise(self) -> float:
-        return self.energies[-1] - _DOUBLINGS * self.pace()
+    def promise(self, doublings: int = _HOPE) -> float:
+        return self.energies[-1] - doublings * self.pace()
 
 
 def race(starts: list[tuple[Search, np.ndarray]], seconds: float) -> Search:
@@ -63,7 +65,7 @@ def race(starts: list[tuple[Search, np.ndarray]], seconds: float) -> Search:
     ):
         for entrant in finalists:
             entrant.run(_SECOND_HEAT * seconds, horizon)
-    winner = min(finalists, key=_Entrant.promise)
+    winner = min(finalists, key=lambda entrant: entrant.promise(_VERDICT))
     if not winner.search.is_over:
         return winner.search
     # Of those that have ended level with it, the one with the fewest gates wins.

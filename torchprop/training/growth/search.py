@@ -47,6 +47,11 @@ class Judged:
         return self.series[-1]
 
     @property
+    def is_checked(self) -> bool:
+        """Two values are no check: they can agree by chance."""
+        return not self.threshold or self.margin is not None or len(self.series) > 2
+
+    @property
     def uncertainty(self) -> float:
         """A series of only two values says less, and gets a wider margin."""
         if not self.threshold:

@@ -19,18 +19,38 @@ def front(history: list[Judged]) -> list[Judged]:
     return kept
 
 
+def uncertainties(drafts: list[Judged]) -> list[float]:
+    """A draft without a check is trusted no further than the drafts beside it, which err in like ways."""
+    return [
+        judged.uncertainty if judged.is_checked else max(other.uncertainty for other in drafts[max(k - 1, 0) : k + 2])
+        for k, judged in enumerate(drafts)
+    ]
+
+
+def _best(drafts: list[Judged]) -> int:
+    bounds = [judged.energy + margin for judged, margin in zip(drafts, uncertainties(drafts), strict=True)]
+    return bounds.index(min(bounds))
+
+
 def verdict(search: Search, deadline: float, seconds: float) -> Grown:
-    """The best draft is checked until `deadline`, and the others get about `seconds` before that."""
+    """The largest draft is checked until `deadline`, and the others get about `seconds` before that."""
     drafts, problem = front(search.history), search.problem
-    for index, judged in enumerate(drafts[:-1]):
-        allowed = seconds / len(drafts)
-        if search.check_seconds(judged) < 2 * allowed:
-            drafts[index] = search.checked(judged, time.monotonic() + max(allowed, 1.5 * search.check_seconds(judged)))
+
+    def checked(judged: Judged, allowed: float) -> Judged:
+        return search.checked(judged, time.monotonic() + max(allowed, 1.5 * search.check_seconds(judged)))
+
+    allowed = seconds / len(drafts)
+    drafts[:-1] = [checked(d, allowed) if search.check_seconds(d) < 2 * allowed else d for d in drafts[:-1]]
     drafts[-1] = search.checked(drafts[-1], deadline)
-    stages: list[Grown] = []
-    for judged in front(drafts):
-        energy = judged.energy + problem.constant
-        stages.append(Grown(energy, judged.uncertainty, judged.draft, (problem.start, problem.start_first)))
-    best = min(range(len(stages)), key=lambda k: stages[k].energy + stages[k].uncertainty)
-    stages[best] = replace(stages[best], **search.extras(front(drafts)[best]))
+    # Where a smaller draft wins, it may owe that to its lack of a check.
+    best = _best(drafts)
+    if best < len(drafts) - 1 and not drafts[best].is_checked:
+        drafts[best] = checked(drafts[best], deadline - time.monotonic())
+    drafts = front(drafts)
+    stages = [
+        Grown(judged.energy + problem.constant, margin, judged.draft, (problem.start, problem.start_first))
+        for judged, margin in zip(drafts, uncertainties(drafts), strict=True)
+    ]
+    best = _best(drafts)
+    stages[best] = replace(stages[best], **search.extras(drafts[best]))
     return replace(stages[best], stages=stages[: best + 1])

@@ -88,4 +88,4 @@ class _Energy(torch.autograd.Function):
 
 
 # Without the Python layer that serves torch.func.
-_apply = super(torch.autograd.Function, _Energy).apply  # type: ignore[attr-defined]
+_apply = super(torch.autograd.Function, _Energy).apply

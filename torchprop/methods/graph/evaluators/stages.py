@@ -50,22 +50,19 @@ def uses_sparse(device: torch.device) -> bool:
 
 def _stage(first: int, count: int, terms: Terms, like: Tensor) -> Stage:
     """The terms are sorted by their targets."""
-    starts = np.searchsorted(terms.targets, first + np.arange(count + 1))
-    indices = (
-        torch.from_numpy(np.ascontiguousarray(a, np.int32)).to(like.device)
-        for a in (terms.factors, starts, np.arange(len(terms.targets)))
+    bounds = np.searchsorted(terms.targets, first + np.arange(count + 1))
+    factors, starts, columns = (
+        torch.from_numpy(np.ascontiguousarray(indices, np.int32)).to(like.device)
+        for indices in (terms.factors, bounds, np.arange(len(terms.targets)))
     )
-    (factors, starts, columns), scales = (
-        indices,
-        torch.from_numpy(np.array(terms.scales)).to(like.dtype).to(like.device),
-    )
+    scales = torch.from_numpy(np.array(terms.scales)).to(like.dtype).to(like.device)
     matrix = None
     if uses_sparse(like.device):
         with warnings.catch_warnings(action="ignore"):  # that such tensors are in beta
             matrix = torch.sparse_csr_tensor(
                 starts, columns, scales, (count, len(scales)), device=like.device, check_invariants=False
             )
-    return Stage(first, factors, starts, columns, scales, matrix)  # type: ignore[arg-type]
+    return Stage(first, factors, starts, columns, scales, matrix)
 
 
 def _finished(terms: Terms, bounds: np.ndarray, results: np.ndarray, like: Tensor) -> Stages:

@@ -89,7 +89,7 @@ def sweep(
     shapes = shape, arguments.shape, (*arguments.shape[:-1], len(plan.terms))
     wanted = shapes[: 1 if cotangent is None else 2 + for_coefficients]
     if arguments.is_meta or is_fake(arguments) or not math.prod(arguments.shape[:-1]):  # there are no numbers
-        return Sweep(*map(arguments.new_zeros, wanted), *[None] * (3 - len(wanted)))  # type: ignore[arg-type]
+        return Sweep(*map(arguments.new_zeros, wanted), *[None] * (3 - len(wanted)))
     # Once, and not for each block: flattening a broadcast tensor copies it.
     arguments, coefficients = as_rows(arguments), as_rows(coefficients)
     cotangent, batch = None if cotangent is None else as_rows(cotangent), len(arguments)
@@ -114,4 +114,4 @@ def sweep(
         part.reshape(size).clone(memory_format=torch.contiguous_format)
         for part, size in zip(parts, wanted, strict=False)
     ]
-    return Sweep(*copies, *[None] * (3 - len(copies)))  # type: ignore[arg-type]
+    return Sweep(*copies, *[None] * (3 - len(copies)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -83,10 +85,8 @@ class TensorFrontier:
         is_rotation = (steps[:, p.PROBES] == 1) & (
             program.row_scales[(steps[:, p.ROW] + 1) % len(program.row_scales)] != 0
         ).all(1)
-        cuts = steps[:, [p.BEFORE, p.AFTER, p.FREQUENCY_COST, p.SINE_COST]].any(1) | masks[:, [p.CLOSING, p.CHECK]].any(
-            (1, 2)
-        )
-        self._is_plain = is_rotation & ~cuts
+        self._cuts: Any = steps[:, [p.BEFORE, p.AFTER, p.FREQUENCY_COST, p.SINE_COST]].any(1)
+        self._is_plain = is_rotation & ~self._cuts & ~masks[:, [p.CLOSING, p.CHECK]].any((1, 2))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         tensor = torch.from_numpy(np.array(array))
@@ -135,7 +135,8 @@ class TensorFrontier:
             and program.entry_starts[last + 1] == program.entry_starts[last + 2]
         ):
             last += 1
-        return last
+        # A cutoff counts the words that it drops, so they are merged first.
+        return max(last - int(self._cuts[last]), first)
 
     def _branch(self, first: int, last: int) -> tuple[Tensor, list[int], Tensor | None]:
         """Take the frontier through the rotations first:last at once, and leave equal words unmerged.
