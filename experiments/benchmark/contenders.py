@@ -175,11 +175,12 @@ def monoprop(workload: Workload, _device: str) -> Propagate:
 def tencirpauli(workload: Workload, _device: str) -> Propagate:
     """It propagates numbers, so it does all its work again in each step."""
     import tencirpauli as tcp
+    from tencirpauli.advanced import GateTape, PropagationEngine
 
     if "max_frequency" in workload.cutoffs:
         raise NotImplementedError("no frequency cutoff")
     size, count = workload.num_qubits, itertools.count()
-    tape = tcp.GateTape(size)
+    tape = GateTape(size)
     for name, qubits in workload.gates:
         if name.islower():
             (tape.cz if name == "cz" else tape.cnot)(*qubits)
@@ -198,7 +199,7 @@ def tencirpauli(workload: Workload, _device: str) -> Propagate:
     operator = tcp.PauliOperator.from_terms(size, labels)
 
     def propagate() -> Step:
-        engine = tcp.PropagationEngine(
+        engine = PropagationEngine(
             tape, operator, max_weight=workload.cutoffs.get("max_weight"), max_bytes=8 * 10**9
         )
         return _one_by_one(lambda angles: ((found := engine.value_and_grad(angles)).value, found.gradient))

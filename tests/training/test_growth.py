@@ -15,7 +15,7 @@ import torchprop as tp
 from tests.support.problems import Problem
 from torchprop.interop.elementary import elementary, two_qubit_size
 from torchprop.training import grow
-from torchprop.training.growth.problem import Problem
+from torchprop.training.growth import problem as growth
 from torchprop.training.growth.search import Judged, Limits, Search
 from torchprop.training.growth.verdict import verdict
 
@@ -219,7 +219,7 @@ def test_no_time_or_no_gates_still_give_a_checked_circuit(options):
 
 
 def test_a_stage_does_not_win_because_two_values_agree_by_chance():
-    problem = Problem(tp.hamiltonians.xxz(4), tp.Circuit(4), False)
+    problem = growth.Problem(tp.hamiltonians.xxz(4), tp.Circuit(4), False)
 
     def judged(gates, *series):
         return Judged(SimpleNamespace(two_qubit_gates=gates), list(series), 1e-9)

@@ -83,9 +83,8 @@ class Steps(NamedTuple):
     flips: np.ndarray  # [steps, limbs]
     probes: np.ndarray  # [probes, limbs]
     probe_starts: np.ndarray  # [steps + 1]; a rotation has one probe, and a channel two for each qubit
-    sizes: (
-        np.ndarray
-    )  # [steps]: an excitation's number of rotations, or 1; its probes are its first axis and its controls
+    # [steps]: an excitation's number of rotations, or 1. Its probes are its first axis and its controls.
+    sizes: np.ndarray
     moves: np.ndarray  # [probes, limbs]: what the steps may multiply a word by
     rows: np.ndarray  # [steps]: the first of its rows of factors; see `lowering.steps.Step`
     finished: np.ndarray  # [steps, limbs / 2]: the X bits that no later step can clear

@@ -1,14 +1,14 @@
 """The kernel of the fused evaluator: one pass up the graph and one pass down, a block at a time.
 
-Scratch is a row of cells, each a vector with one lane for each sample: primitives, factors,
-nodes. When gradients are wanted, each value is followed by its adjoint, which then
-shares its cache line.
+Scratch is a row of cells, each a vector with one lane for each sample: primitives, factors, nodes.
+A narrow value is followed by its adjoint, which then shares its cache line. Eight lanes fill a line, so
+their adjoints come after all values. The way up does not touch them, and the way down leaves them at zero.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,85 +20,108 @@ from torchprop.methods.graph.nodes import CHILD, FACTOR, FIRST, SECOND
 
 Lanes = tuple[int, ...]
 _AHEAD = 12
+_LINE = 8  # the lanes that fill a cache line
+
+
+class _Cells(NamedTuple):
+    """The vectors of cell k are number `stride` · k of each array."""
+
+    values: np.ndarray
+    adjoints: np.ndarray
+    stride: int
 
 
 @inline
-def _fetch(nodes: np.ndarray, node: int, values: np.ndarray, stride: int, lanes: Lanes) -> None:
+def _after(cells: _Cells, count: int, lanes: Lanes) -> _Cells:
+    start = cells.stride * len(lanes) * count
+    return _Cells(cells.values[start:], cells.adjoints[start:], cells.stride)
+
+
+@inline
+def _stride(cells: _Cells, lanes: Lanes) -> int:
+    return 1 if len(lanes) == _LINE else cells.stride  # known to the compiler where it can be
+
+
+@inline
+def _with_adjoints(cells: _Cells, lanes: Lanes) -> _Cells:
+    """The same cells, written so that the compiler knows where each adjoint is."""
+    return _Cells(cells.values, cells.adjoints if len(lanes) == _LINE else cells.values[len(lanes) :], 2)
+
+
+@inline
+def _get(cells: _Cells, index: int, lanes: Lanes) -> Any:
+    return load(cells.values, _stride(cells, lanes) * index, lanes)
+
+
+@inline
+def _put(cells: _Cells, index: int, value: Any, lanes: Lanes) -> None:
+    stride = _stride(cells, lanes)
+    if len(lanes) < _LINE:
+        store(cells.values, stride * index + stride - 1, splat(0.0, lanes))  # its adjoint, if it has one
+    store(cells.values, stride * index, value)
+
+
+@inline
+def _take_adjoint(cells: _Cells, index: int, lanes: Lanes) -> Any:
+    adjoint = load(cells.adjoints, _stride(cells, lanes) * index, lanes)
+    if len(lanes) == _LINE:
+        store(cells.adjoints, index, splat(0.0, lanes))
+    return adjoint
+
+
+@inline
+def _add_to_adjoint(cells: _Cells, index: int, left: Any, right: Any, lanes: Lanes) -> None:
+    place = _stride(cells, lanes) * index
+    store(cells.adjoints, place, times_plus(left, right, load(cells.adjoints, place, lanes)))
+
+
+@inline
+def _fetch(nodes: np.ndarray, node: int, array: np.ndarray, stride: int, lanes: Lanes) -> None:
     """Ask for the children of a later node. One sample's cells mostly fit in the cache anyway."""
     if len(lanes) > 1:
-        for column in (FIRST + CHILD, SECOND + CHILD):
-            prefetch(values, stride * len(lanes) * nodes[node, column])
-            if len(lanes) == 8 and stride == 2:
-                prefetch(values, 16 * nodes[node, column] + 8)
+        prefetch(array, stride * len(lanes) * nodes[node, FIRST + CHILD])
+        prefetch(array, stride * len(lanes) * nodes[node, SECOND + CHILD])
 
 
 @inline
-def _put(cells: np.ndarray, index: int, value: Any, stride: int, lanes: Lanes) -> None:
-    store(cells, stride * index + stride - 1, splat(0.0, lanes))
-    store(cells, stride * index, value)
-
-
-@inline
-def _add_to_adjoint(cells: np.ndarray, index: int, left: Any, right: Any, lanes: Lanes) -> None:
-    store(cells, 2 * index + 1, times_plus(left, right, load(cells, 2 * index + 1, lanes)))
-
-
-@inline
-def _up(
-    graph: tuple[np.ndarray, ...],
-    table: np.ndarray,
-    factors: np.ndarray,
-    values: np.ndarray,
-    stride: int,
-    lanes: Lanes,
-) -> None:
+def _up(graph: tuple[np.ndarray, ...], table: _Cells, factors: _Cells, sums: _Cells, lanes: Lanes) -> None:
     nodes, scales, primitives = graph
     for f in range(len(scales)):
-        low = times(load(table, stride * primitives[f, 0], lanes), load(table, stride * primitives[f, 1], lanes))
-        high = times(load(table, stride * primitives[f, 2], lanes), load(table, stride * primitives[f, 3], lanes))
-        _put(factors, f, times(times(low, high), splat(scales[f], lanes)), stride, lanes)
-    _put(values, 0, splat(1.0, lanes), stride, lanes)
+        low = times(_get(table, primitives[f, 0], lanes), _get(table, primitives[f, 1], lanes))
+        high = times(_get(table, primitives[f, 2], lanes), _get(table, primitives[f, 3], lanes))
+        _put(factors, f, times(times(low, high), splat(scales[f], lanes)), lanes)
+    _put(sums, 0, splat(1.0, lanes), lanes)
     for n in range(1, len(nodes)):
-        _fetch(nodes, min(n + _AHEAD, len(nodes) - 1), values, stride, lanes)
-        first = times(
-            load(factors, stride * nodes[n, FIRST + FACTOR], lanes),
-            load(values, stride * nodes[n, FIRST + CHILD], lanes),
-        )
-        factor, child = (
-            load(factors, stride * nodes[n, SECOND + FACTOR], lanes),
-            load(values, stride * nodes[n, SECOND + CHILD], lanes),
-        )
-        _put(values, n, times_plus(factor, child, first), stride, lanes)
+        _fetch(nodes, min(n + _AHEAD, len(nodes) - 1), sums.values, _stride(sums, lanes), lanes)
+        first = times(_get(factors, nodes[n, FIRST + FACTOR], lanes), _get(sums, nodes[n, FIRST + CHILD], lanes))
+        factor, child = _get(factors, nodes[n, SECOND + FACTOR], lanes), _get(sums, nodes[n, SECOND + CHILD], lanes)
+        _put(sums, n, times_plus(factor, child, first), lanes)
 
 
 @inline
-def _down_edge(factors: np.ndarray, values: np.ndarray, f: int, child: int, adjoint: Any, lanes: Lanes) -> None:
-    factor, value = load(factors, 2 * f, lanes), load(values, 2 * child, lanes)
-    _add_to_adjoint(values, child, adjoint, factor, lanes)
+def _down_edge(factors: _Cells, sums: _Cells, f: int, child: int, adjoint: Any, lanes: Lanes) -> None:
+    factor, value = _get(factors, f, lanes), _get(sums, child, lanes)
+    _add_to_adjoint(sums, child, adjoint, factor, lanes)
     _add_to_adjoint(factors, f, adjoint, value, lanes)
 
 
 @inline
-def _down(
-    graph: tuple[np.ndarray, ...], table: np.ndarray, factors: np.ndarray, values: np.ndarray, lanes: Lanes
-) -> None:
+def _down(graph: tuple[np.ndarray, ...], table: _Cells, factors: _Cells, sums: _Cells, lanes: Lanes) -> None:
     nodes, scales, primitives = graph
     for n in range(len(nodes) - 1, 0, -1):
-        _fetch(nodes, max(n - _AHEAD, 0), values, 2, lanes)
-        adjoint = load(values, 2 * n + 1, lanes)
-        f, a, g, b = (
-            nodes[n, FIRST + FACTOR],
-            nodes[n, FIRST + CHILD],
-            nodes[n, SECOND + FACTOR],
-            nodes[n, SECOND + CHILD],
-        )
-        _down_edge(factors, values, f, a, adjoint, lanes)
-        _down_edge(factors, values, g, b, adjoint, lanes)
+        _fetch(nodes, max(n - _AHEAD, 0), sums.values, _stride(sums, lanes), lanes)
+        if len(lanes) == _LINE:
+            _fetch(nodes, max(n - _AHEAD, 0), sums.adjoints, 1, lanes)
+        adjoint = _take_adjoint(sums, n, lanes)
+        f, a = nodes[n, FIRST + FACTOR], nodes[n, FIRST + CHILD]
+        g, b = nodes[n, SECOND + FACTOR], nodes[n, SECOND + CHILD]
+        _down_edge(factors, sums, f, a, adjoint, lanes)
+        _down_edge(factors, sums, g, b, adjoint, lanes)
     for f in range(len(scales)):
         i, j, k, m = primitives[f, 0], primitives[f, 1], primitives[f, 2], primitives[f, 3]
-        first, second = load(table, 2 * i, lanes), load(table, 2 * j, lanes)
-        third, fourth = load(table, 2 * k, lanes), load(table, 2 * m, lanes)
-        adjoint = times(load(factors, 2 * f + 1, lanes), splat(scales[f], lanes))
+        first, second = _get(table, i, lanes), _get(table, j, lanes)
+        third, fourth = _get(table, k, lanes), _get(table, m, lanes)
+        adjoint = times(_take_adjoint(factors, f, lanes), splat(scales[f], lanes))
         low, high = times(adjoint, times(third, fourth)), times(adjoint, times(first, second))
         _add_to_adjoint(table, i, low, second, lanes)
         _add_to_adjoint(table, j, low, first, lanes)
@@ -123,51 +146,53 @@ def sweep_blocks(
 ) -> None:
     """Fill rows `start:stop` of the results; an empty array marks what is not given or not wanted."""
     outputs, by_argument, by_coefficient = results
-    width, stride = len(lanes), 2 if len(cotangent) else 1
-    cell = width * stride
-    table = scratch[: cell * (1 + num_angles + arguments.shape[1])]
-    factors = scratch[len(table) :]
-    values = factors[cell * len(graph[1]) :]
+    width, with_gradient, num_primitives = len(lanes), len(cotangent) > 0, 1 + num_angles + arguments.shape[1]
+    num_cells, is_apart = num_primitives + len(graph[1]) + len(graph[0]), width == _LINE
+    stride = 2 if with_gradient and not is_apart else 1
+    table = _Cells(scratch, scratch[width * (num_cells if is_apart else 1) :], stride)
+    factors = _after(table, num_primitives, lanes)
+    sums, cell = _after(factors, len(graph[1]), lanes), width * stride
+    for index in range(num_cells if is_apart and with_gradient else 0):
+        store(table.adjoints, index, splat(0.0, lanes))
     for first in range(start, stop, width):
         count = min(width, stop - first)
-        for index in range(len(table)):
-            table[index] = 0.0
+        for index in range(num_primitives):
+            _put(table, index, splat(0.0, lanes), lanes)
+            if is_apart and with_gradient:
+                store(table.adjoints, index, splat(0.0, lanes))
         for lane in range(count):
-            table[lane] = 1.0
+            table.values[lane] = 1.0
             for index in range(arguments.shape[1]):
                 argument = arguments[first + lane, index]
                 if index < num_angles:
-                    table[cell * (1 + index) + lane] = math.cos(argument)
+                    table.values[cell * (1 + index) + lane] = math.cos(argument)
                     argument = math.sin(argument)
-                table[cell * (1 + num_angles + index) + lane] = argument
-        _up(graph, table, factors, values, stride, lanes)
+                table.values[cell * (1 + num_angles + index) + lane] = argument
+        _up(graph, table, factors, sums, lanes)
 
         for lane in range(count):
             row = first + lane
             for output in range(outputs.shape[1]):
                 outputs[row, output] = 0.0
             for term in range(len(terms)):
-                factor, node, output = (
-                    cell * terms[term, FACTOR] + lane,
-                    cell * terms[term, CHILD] + lane,
-                    terms[term, OUTPUT],
-                )
+                f, node = cell * terms[term, FACTOR] + lane, cell * terms[term, CHILD] + lane
+                factor, value, output = factors.values[f], sums.values[node], terms[term, OUTPUT]
                 coefficient = coefficients[min(row, len(coefficients) - 1), term]
-                outputs[row, output] += coefficient * factors[factor] * values[node]
-                if stride == 2:
+                outputs[row, output] += coefficient * factor * value
+                if with_gradient:
                     seed = cotangent[min(row, len(cotangent) - 1), output]
-                    factors[factor + width] += seed * coefficient * values[node]
-                    values[node + width] += seed * coefficient * factors[factor]
+                    factors.adjoints[f] += seed * coefficient * value
+                    sums.adjoints[node] += seed * coefficient * factor
                     if len(by_coefficient):
-                        by_coefficient[row, term] = seed * factors[factor] * values[node]
-        if stride == 1:
+                        by_coefficient[row, term] = seed * factor * value
+        if not with_gradient:
             continue
 
-        _down(graph, table, factors, values, lanes)
+        _down(graph, _with_adjoints(table, lanes), _with_adjoints(factors, lanes), _with_adjoints(sums, lanes), lanes)
         for lane in range(count):
             for index in range(arguments.shape[1]):
                 cosine, sine = cell * (1 + index) + lane, cell * (1 + num_angles + index) + lane
-                gradient = table[sine + width]
+                gradient = table.adjoints[sine]
                 if index < num_angles:
-                    gradient = gradient * table[cosine] - table[cosine + width] * table[sine]
+                    gradient = gradient * table.values[cosine] - table.adjoints[cosine] * table.values[sine]
                 by_argument[first + lane, index] = gradient

@@ -234,9 +234,8 @@ class TensorFrontier:
         mean, variance = self._moments[source].unbind(1)
         by_mean, by_variance = self._row_moments[rows[source], flipped].unbind(1)
         parts = mean * by_mean * (1 - 2 * negative), variance * (by_mean**2 + by_variance) + mean**2 * by_variance
-        moments = mean.new_zeros(len(keys), 2).index_put_(
-            (leader,), torch.stack(parts, 1), accumulate=True
-        )  # sorts first
+        # On a GPU this sum sorts its indices, so it needs no atomic additions.
+        moments = mean.new_zeros(len(keys), 2).index_put_((leader,), torch.stack(parts, 1), accumulate=True)
         leads = self._cut(leads, ~stays & (moments[:, 0] ** 2 + moments[:, 1] < self.threshold**2), COEFFICIENT)
 
         entries = torch.stack([self._slots, *[torch.full_like(rows, -1)] * 2, rows << ROW_SHIFT], 1)
