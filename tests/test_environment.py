@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 import tracemalloc
 
 import numpy as np
@@ -15,6 +16,7 @@ from numba.core.caching import IndexDataCacheFile
 import torchprop as tp
 from torchprop import _memory
 from torchprop._kernels import compiling, threads
+from torchprop._kernels.threads import in_parallel
 from torchprop.cli.run import Run
 from torchprop.methods.graph.evaluators import fused
 
@@ -81,6 +83,25 @@ from torchprop._kernels.threads import in_parallel
 threading.Thread(target=lambda: (threading.main_thread().join(), print(in_parallel(lambda k: k * k, 4)))).start()
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True, env=os.environ).strip() == "[0, 1, 4, 9]"
+
+
+@pytest.mark.parametrize("failing", [0, 1, 2])
+def test_an_error_in_one_thread_is_raised_once_the_others_have_stopped(failing):
+    began, ended = [], []
+
+    def work(index):
+        if index == failing:
+            raise KeyError(index)
+        began.append(index)
+        time.sleep(0.02)
+        ended.append(index)
+
+    with pytest.raises(KeyError, match=str(failing)):
+        in_parallel(work, 3)
+    finished = sorted(ended)
+    time.sleep(0.05)
+    assert sorted(began) == finished
+    assert in_parallel(lambda k: sum(in_parallel(lambda j: j * k, 5)), 9) == [10 * k for k in range(9)]
 
 
 def test_a_narrow_terminal_stops_no_run(monkeypatch):

@@ -199,9 +199,7 @@ def tencirpauli(workload: Workload, _device: str) -> Propagate:
     operator = tcp.PauliOperator.from_terms(size, labels)
 
     def propagate() -> Step:
-        engine = PropagationEngine(
-            tape, operator, max_weight=workload.cutoffs.get("max_weight"), max_bytes=8 * 10**9
-        )
+        engine = PropagationEngine(tape, operator, max_weight=workload.cutoffs.get("max_weight"), max_bytes=8 * 10**9)
         return _one_by_one(lambda angles: ((found := engine.value_and_grad(angles)).value, found.gradient))
 
     return propagate

@@ -68,6 +68,7 @@ def _hubbard(repulsion: float) -> FermionHamiltonian:
 
 ROWS = {
     "h30": Row("H30 at 1.8 bohr", partial(_hydrogen, 30, 1.8), -16.22969),
+    "h30-long": Row("H30, given 25 minutes", partial(_hydrogen, 30, 1.8), -16.22969, {"max_seconds": 1500}),
     "n2": Row("N2 in 6-31G", partial(molecule, "N 0 0 0; N 0 0 1.0", "6-31g", frozen=2), -109.04667178),
     "hubbard-4": Row("Hubbard 4 × 4, U = 4", partial(_hubbard, 4), -19.5809375254),
     "h10": Row("H10 at 1.8 bohr", partial(_hydrogen, 10, 1.8), -5.42438538),

@@ -1,17 +1,20 @@
 """Threads for kernels, and the scratch memory that they work in.
 
 The threads are Python's, with the GIL released, since Numba's own pools are not all safe under
-`fork` or under calls from several threads.
+`fork` or under calls from several threads. Jobs are handed over with bare locks: after a kernel has
+emptied the cache, the futures of an executor cost as much as a sweep of 10,000 nodes.
 """
 
 from __future__ import annotations
 
 import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,30 +25,68 @@ T = TypeVar("T")
 _spare: deque[np.ndarray] = deque(maxlen=1)
 
 
+class _Job:
+    """Whoever first gets `unclaimed` runs it. `running` is held until it has ended."""
+
+    __slots__ = "error", "index", "result", "running", "unclaimed", "work"
+
+    def __init__(self, work: Any, index: int) -> None:
+        self.work, self.index, self.unclaimed, self.running = work, index, threading.Lock(), threading.Lock()
+        self.result: Any = None
+        self.error: BaseException | None = None
+        self.running.acquire()
+
+
+def _help(jobs: SimpleQueue[_Job]) -> None:
+    while True:
+        job = jobs.get()
+        if job.unclaimed.acquire(False):
+            try:
+                job.result = job.work(job.index)
+            except BaseException as error:
+                job.error = error
+            job.running.release()
+        del job  # an idle thread must not keep its arrays alive
+
+
 @functools.cache
-def _pool(_process: int) -> ThreadPoolExecutor:
-    """One for each process: threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchprop")
+def _queue(_process: int) -> SimpleQueue[_Job] | None:
+    """One for each process: threads do not survive a fork. None where no thread can be started."""
+    jobs, started = SimpleQueue[_Job](), 0
+    with suppress(RuntimeError):
+        while started < (os.cpu_count() or 1):
+            threading.Thread(target=_help, args=(jobs,), name="torchprop", daemon=True).start()
+            started += 1
+    return jobs if started else None
 
 
 def in_parallel(work: Callable[[int], T], count: int) -> list[T]:
     """[work(0), ..., work(count - 1)]. The calls must not wait for each other, since they may run in turn."""
-    helpers = []
+    jobs = [_Job(work, index) for index in range(1, count)]
+    if jobs and (queue := _queue(os.getpid())) is not None:
+        for job in jobs:
+            queue.put(job)
+    results = list[T]()
     try:
-        for index in range(1, count):
-            helpers.append(_pool(os.getpid()).submit(work, index))
-    except RuntimeError:  # the main thread has ended, or no more threads can be started
-        pass
-    try:
-        first = work(0)
-        # What no helper has begun is done here, so that work which itself calls this cannot starve.
-        others = [
-            work(k) if k > len(helpers) or helpers[k - 1].cancel() else helpers[k - 1].result() for k in range(1, count)
-        ]
-    except BaseException:
-        wait([helper for helper in helpers if not helper.cancel()])
-        raise
-    return [first, *others]
+        results.append(work(0))
+        for job in jobs:
+            # What no helper has begun is done here, so that work which itself calls this cannot starve.
+            if job.unclaimed.acquire(False):
+                job.running.release()
+                job.result = work(job.index)
+            else:
+                with job.running:
+                    if job.error is not None:
+                        raise job.error
+            results.append(job.result)
+    finally:
+        for job in jobs[
+            max(len(results) - 1, 0) :
+        ]:  # after an error, no helper may go on writing to the caller's arrays
+            if not job.unclaimed.acquire(False):
+                with job.running:
+                    pass
+    return results
 
 
 def borrow(size: int) -> np.ndarray:

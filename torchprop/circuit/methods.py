@@ -72,7 +72,7 @@ class GateMethods(ABC):
         self._append("pauli_channel", qubits, probabilities.values(), probabilities.keys())
 
     def amplitude_damp(self, gamma: AngleLike, qubit: int) -> None:
-        """Let |1> decay to |0> with probability `gamma`."""
+        """Let the state 1 decay to 0 with probability `gamma`."""
         self._append("amplitude_damp", [qubit], [gamma])
 
 

@@ -6,6 +6,7 @@ It always computes in float64.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,34 +50,19 @@ def sweep_parts(
     seeds: np.ndarray,
     results: tuple[np.ndarray, ...],
 ) -> None:
-    """One sample, with a thread for each part."""
-    cells = [2 * (1 + num_angles + rows.shape[1] + len(part.arrays[0]) + len(part.arrays[1])) + 8 for part in parts]
-    scratch = borrow(sum(cells))
-
-    def work(index: int) -> tuple[np.ndarray, ...]:
-        arrays, terms, columns = parts[index]
-        own = np.empty_like(results[0]), np.empty_like(results[1]), np.empty((len(results[2]), len(terms)))
-        sweep_blocks(
-            arrays,
-            terms,
-            num_angles,
-            rows,
-            coefficients.take(columns, 1),
-            seeds,
-            own,
-            scratch[sum(cells[:index]) :],
-            0,
-            1,
-            (0,),
-        )
-        if len(results[2]):
-            results[2][:, columns] = own[2]
-        return own
-
-    found = in_parallel(work, len(parts))
-    for column in (0, 1):
-        results[column][:] = sum(own[column] for own in found)
+    """One sample, with a thread for each part. All is made ready first, so that no thread waits for Python's lock."""
+    nodes, factors = len(parts[0].arrays[0]), max([len(part.arrays[1]) for part in parts])
+    cells = 2 * (1 + num_angles + rows.shape[1] + nodes + factors) + 8
+    scratch, calls, own = borrow(cells * len(parts)), list[Any](), results
+    for arrays, terms in parts:
+        calls.append((arrays, terms, num_angles, rows, coefficients, seeds, own, scratch[cells * len(calls) :]))
+        own = np.empty(results[0].shape), np.empty(results[1].shape), np.empty(results[2].shape)
+    in_parallel(lambda index: sweep_blocks(*calls[index], 0, 1, (0,)), len(parts))
     give_back(scratch)
+    for *_, own, _ in calls[1:]:
+        for total, share in zip(results, own, strict=True):
+            if total.size:
+                total += share
 
 
 def sweep(

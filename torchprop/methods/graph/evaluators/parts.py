@@ -17,8 +17,7 @@ _WORTH_IT = 0.85  # the share of the graph that the largest part may have
 
 class Part(NamedTuple):
     arrays: tuple[np.ndarray, np.ndarray, np.ndarray]  # the nodes, the scales and the primitives
-    terms: np.ndarray
-    columns: np.ndarray  # of its words among all
+    terms: np.ndarray  # of all words; those of other parts have the factor 0
 
 
 @hot_kernel
@@ -52,7 +51,7 @@ def _chain(needs: np.ndarray) -> np.ndarray:
 
 def split(graph: Graph, outputs: np.ndarray, count: int) -> list[Part]:
     """Up to `count` parts of about one size; none where the words share so much that it would gain little."""
-    if not 1 < len(outputs) <= _MOST_WORDS:
+    if not 1 < len(outputs) <= min(_MOST_WORDS, len(graph.nodes) // 8):  # each part goes through all words
         return []
     needs = _samples_below(graph)
     order = _chain(needs)
@@ -69,6 +68,8 @@ def split(graph: Graph, outputs: np.ndarray, count: int) -> list[Part]:
     place = bisect.bisect(limits, False, key=lambda most: cuts_for(most)[-1] == len(order))
     parts = []
     for words in np.split(order, cuts_for(limits[place])[1:-1]) if place < len(limits) else ():
-        part = tidy(graph._replace(roots=graph.roots[words]))
-        parts.append(Part(part[:3], np.column_stack([part.roots, outputs[words]]), words))
-    return parts
+        roots = np.zeros_like(graph.roots)
+        roots[words] = graph.roots[words]
+        part = tidy(graph._replace(roots=roots))
+        parts.append(Part(part[:3], np.column_stack([part.roots, outputs])))
+    return sorted(parts, key=lambda part: -len(part.arrays[0]))  # the caller's thread starts first, and takes the first

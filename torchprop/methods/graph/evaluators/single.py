@@ -17,6 +17,7 @@ from torchprop.methods.autograd import gradients_by_autograd
 from torchprop.methods.graph.evaluators import fused
 from torchprop.methods.graph.evaluators.choice import EVALUATOR
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
+from torchprop.methods.graph.evaluators.parts import Part
 from torchprop.methods.graph.evaluators.plan import Plan
 from torchprop.methods.sweeps import ONE
 
@@ -29,6 +30,7 @@ class Single:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.is_small = plan, len(plan.nodes) < fused.NODES_WORTH_THREADS
+        self._parts: dict[int, list[Part]] = {}  # for each number of threads
         self.graph, self.terms = (plan.nodes.numpy(), plan.scales.numpy(), plan.primitives.numpy()), plan.terms.numpy()
         self.address = plan.scales.data_ptr()  # `share_memory` moves the numbers, and leaves the tensor
         self.shapes = (plan.num_angles,), (len(self.terms),)
@@ -36,6 +38,12 @@ class Single:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
+
+    def parts(self) -> list[Part]:
+        threads = torch.get_num_threads()
+        if threads not in self._parts:
+            self._parts[threads] = fused.parts_of(self.plan)
+        return self._parts[threads]
 
     def value(self, theta: Any, coefficients: Any) -> Tensor | None:
         """None for any call that is not of the plainest kind."""
@@ -69,7 +77,7 @@ class _Energy(torch.autograd.Function):
     def forward(ctx: Any, theta: Tensor, coefficients: Tensor, single: Single) -> Tensor:
         angles, weights = theta.detach().contiguous().numpy()[None], coefficients.contiguous().numpy()[None]
         results = np.empty((1, 1)), np.empty(angles.shape), _NOTHING
-        if parts := not single.is_small and fused.parts_of(single.plan):
+        if parts := not single.is_small and single.parts():
             fused.sweep_parts(parts, angles.size, angles, weights, ONE, results)
         else:
             scratch = borrow(single.cells)
