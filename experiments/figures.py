@@ -20,10 +20,7 @@ BUDGET = "truncation=budget truncation.tolerance=0.0002 optimizer.steps=300 opti
 
 # The overrides of each experiment, and the plots that the manual shows, with their names there.
 EXPERIMENTS: dict[str, tuple[str, dict[str, str]]] = {
-    "grown": (
-        "task=grow hamiltonian=ising hamiltonian.h=3 lattice=square qubits=16 task.max_seconds=20",
-        {"growth": "grown"},
-    ),
+    "grown": ("task=grow hamiltonian=xxz qubits=50 task.max_seconds=60", {"growth": "grown"}),
     "vqe": ("", {"training": "vqe"}),
     "histograms": ("task=histograms", {"histograms": "histograms"}),
     "term_counts": ("task=term_counts", {"term_counts": "term-counts"}),

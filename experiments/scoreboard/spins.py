@@ -1,18 +1,23 @@
-"""The spin models of the scoreboard. Up to 26 qubits, Qiskit checks the exported file."""
+"""The spin models of the scoreboard. Qiskit checks the exported file up to 26 qubits, and quimb some larger ones."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import torchprop as tp
 from torchprop.hamiltonians import annni, ising, j1j2, xxz
 from torchprop.lattices import Lattice, chain, square
 
-HEADER = "Problem", "Error, with the uncertainty", "Uncertainty", "Off Qiskit's by"
+HEADER = "Problem", "Error, with the uncertainty", "Uncertainty", "Off the check by"
 _QISKIT_QUBITS = 26
+_BOND = 64
 
 
 @dataclass(frozen=True)
@@ -24,12 +29,15 @@ class Row:
     native: bool = False
     max_two_qubit_gates: int | None = None
     options: dict[str, Any] = field(default_factory=dict)  # only the checks of the checker have any
+    has_small_bond: bool = False  # whether a matrix product state can hold its circuit's state
 
     def problem(self) -> tuple[tp.PauliSum, dict[str, Any]]:
         limits = {"edges": self.lattice if self.native else None, "max_two_qubit_gates": self.max_two_qubit_gates}
         return self.model(self.lattice), limits | self.options
 
     def check(self, hamiltonian: Any, result: tp.training.Grown, path: Path) -> dict[str, float]:
+        if self.has_small_bond:
+            return {"checked": _by_quimb(path, hamiltonian)}
         return {"checked": _by_qiskit(path, hamiltonian)} if self.lattice.num_qubits <= _QISKIT_QUBITS else {}
 
     def cells(self, found: dict[str, float]) -> list[str]:
@@ -43,7 +51,7 @@ def _ising(lattice: Lattice) -> tp.PauliSum:
 
 
 def _annni(kappa: float, h: float, ground: float) -> Row:
-    return Row(f"ANNNI 32, κ = {kappa}, h = {h}", chain(32), lambda _: annni(32, kappa, h), ground)
+    return Row(f"ANNNI 32, κ = {kappa}, h = {h}", chain(32), lambda _: annni(32, kappa, h), ground, has_small_bond=True)
 
 
 ROWS = {
@@ -53,7 +61,7 @@ ROWS = {
     "heisenberg-4x4": Row("Heisenberg 4 × 4, periodic", square(4, 4, periodic=True), xxz, -44.9139328),
     "heisenberg-20": Row("Heisenberg chain of 20", chain(20), xxz, -34.7298933376),
     "heisenberg-20-native": Row("Heisenberg chain of 20, native", chain(20), xxz, -34.7298933376, True),
-    "heisenberg-200": Row("Heisenberg chain of 200", chain(200), xxz, -353.766222278),
+    "heisenberg-200": Row("Heisenberg chain of 200", chain(200), xxz, -353.766222278, has_small_bond=True),
     "ising-8x8": Row("Ising 8 × 8", square(8, 8), _ising, -202.5077),
     "ising-8x8-native": Row("Ising 8 × 8, native, 700 CX at most", square(8, 8), _ising, -202.5077, True, 700),
     "ising-10x10": Row("Ising 10 × 10", square(10, 10), _ising, -316.9770),
@@ -70,13 +78,13 @@ ROWS = {
     "annni-0.8-0.4": _annni(0.8, 0.4, -27.014058),
     "annni-0.6-0.7": _annni(0.6, 0.7, -30.535367),
 }
-# Where Qiskit can give the true energy, the numeric method is forced too, to see whether its uncertainty covers it.
+# Where a check can give the true energy, the numeric method is forced too, to see whether its uncertainty covers it.
 ROWS |= {
     f"{name}-numeric": replace(
         row, title=f"{row.title}, numeric alone, 30 s", options={"method": "numeric", "max_seconds": 30}
     )
     for name, row in ROWS.items()
-    if row.lattice.num_qubits <= _QISKIT_QUBITS
+    if row.lattice.num_qubits <= _QISKIT_QUBITS or name in ("heisenberg-200", "annni-1.0-1.0")
 }
 
 
@@ -90,3 +98,15 @@ def _by_qiskit(path: Path, hamiltonian: tp.PauliSum) -> float:
     circuit.save_statevector()
     state = AerSimulator(method="statevector").run(circuit).result().get_statevector()
     return float(state.expectation_value(SparsePauliOp.from_sparse_list(terms, circuit.num_qubits)).real)
+
+
+def _by_quimb(path: Path, hamiltonian: tp.PauliSum) -> float:
+    from quimb import pauli
+    from quimb.tensor import CircuitMPS
+
+    state = CircuitMPS.from_openqasm2_file(str(path), max_bond=_BOND, cutoff=1e-14).psi
+    terms: dict[tuple[int, ...], Any] = defaultdict(int)
+    for value, word in hamiltonian:
+        factors = word.split()
+        terms[tuple(int(f[1:]) for f in factors)] += value * reduce(np.kron, [np.array(pauli(f[0])) for f in factors])
+    return float(state.compute_local_expectation(terms, normalized=True, method="canonical").real)
