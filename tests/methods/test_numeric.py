@@ -116,3 +116,10 @@ def test_threads_keep_the_same_words_under_a_threshold(monkeypatch, exact):
 def test_the_memory_limit():
     with pytest.raises(tp.MemoryLimitError, match="Raise threshold"):
         numeric(1e-9, max_memory="2MB")(theta=torch.ones(len(CIRCUIT.parameter_names)).double())
+
+
+def test_small_cosines_do_not_pile_up_in_a_quench():
+    """Begušić and co-authors give 0.68. Skipping the cosines that are under the threshold gives 0.49."""
+    circuit = tp.ansatz.kicked_ising(tp.lattices.heavy_hex(), 20, theta=6 * np.pi / 32)
+    value = tp.expectation(circuit, tp.PauliSum([(1, "Z62")]), method="numeric", threshold=2e-3)()
+    assert value.item() == pytest.approx(0.68, abs=0.1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,12 +84,20 @@ def convergence(
             raise ValueError(f"give the levels of {cutoff} to try")
         largest = max((abs(value) for value, word in observable if word), default=1.0)
         levels = [largest / 100 / 3**power for power in range(8)]
+    return series_of(
+        lambda level: _value(circuit, observable, angles, data, options | {cutoff: level}), cutoff, levels, tolerance
+    )
+
+
+def series_of(
+    value_at: Callable[[float], tuple[float, bool]], cutoff: str, levels: Sequence[float], tolerance: float
+) -> Convergence:
+    """`value_at` gives the value at a level, and whether it is exact."""
     values: list[float] = []
     exact, change = False, None
     for level in levels:
         try:
-            options[cutoff] = level
-            value, is_exact = _value(circuit, observable, angles, data, options)
+            value, is_exact = value_at(level)
         except MemoryLimitError:
             if not values:
                 raise

@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 
 from torchprop import _checks, analysis, ansatz, lattices
+from torchprop.analysis.convergence import series_of
+from torchprop.circuit.circuit import Circuit
 from torchprop.cli.run import Run
+from torchprop.methods.choice import expectation
 from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.numeric.steps import FAR_PATIENCE
 from torchprop.pauli.sums import PauliSum
 
 # <Z62> after 20 steps at multiples of π/32, good to about 0.01: the tensor network of
 # Begušić and co-authors (arXiv:2308.05077).
 _PUBLISHED = 1.0, 0.9956, 0.9788, 0.9258, 0.8494, 0.7970, 0.6809, 0.5110, 0.2686, 0.0944, 0.0163, 0.0007, 0, 0, 0, 0, 0
+# Strong kicks spread a word over ever more qubits, and it hardly ever returns. Counting that against
+# it, which the numeric method does not in a quench, saves nearly all of the time there.
+_DECAY = 0.8
 
 
 def _angles(count: int) -> torch.Tensor:
@@ -42,22 +52,22 @@ def _curves(run: Run, lattice: lattices.Lattice) -> None:
         axes.legend(fontsize="small")
 
 
+def _deep_value(run: Run, circuit: Circuit, threshold: float) -> tuple[float, bool]:
+    observable = PauliSum([(1, run.task.deep.word)])
+    module: Any = expectation(
+        circuit, observable, method="numeric", threshold=threshold, max_memory=run.config.max_memory
+    )
+    module._rule = replace(module._rule, decay=_DECAY, patience=FAR_PATIENCE)
+    return module._fresh_value(module.theta.detach()), module.is_exact
+
+
 def _deep(run: Run, lattice: lattices.Lattice) -> list[analysis.Convergence]:
     deep, series = run.task.deep, []
     angles, levels = _angles(deep.angles).tolist(), list(deep.min_coefficient)
-    options = {
-        "levels": levels,
-        "tolerance": 0,
-        "max_memory": run.config.max_memory,
-        "progress": run.progress,
-        "device": run.device,
-    }
     with run.timed("deep"):
         for angle in angles:
             circuit = ansatz.kicked_ising(lattice, deep.steps, theta=angle).with_noise(**run.config.noise)
-            series.append(
-                found := analysis.convergence(circuit, PauliSum([(1, deep.word)]), cutoff="threshold", **options)
-            )
+            series.append(found := series_of(partial(_deep_value, run, circuit), "threshold", levels, 0))
             spread = (
                 "exact"
                 if found.is_exact
@@ -83,10 +93,10 @@ def _deep(run: Run, lattice: lattices.Lattice) -> list[analysis.Convergence]:
             left.plot(_angles(len(_PUBLISHED)).numpy(), _PUBLISHED, "k--", label="published")
             run.say("for θ from about 0.5 to 0.9 no threshold that one machine can afford reaches the published curve")
         left.set(xlabel="θ", ylabel=f"<{deep.word}>", title=f"{deep.steps} steps")
-        left.legend(title="min_coefficient", fontsize="small")
+        left.legend(title="threshold", fontsize="small")
         for angle, found in list(zip(angles, series, strict=True))[2:-3:2]:
             right.semilogx(found.levels, found.values, ".-", label=f"θ = {angle:.2f}")
-        right.set(xlabel="min_coefficient", ylabel=f"<{deep.word}>", title="convergence", xticks=levels[::2])
+        right.set(xlabel="threshold", ylabel=f"<{deep.word}>", title="convergence", xticks=levels[::2])
         right.invert_xaxis()
         if right.lines:
             right.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))

@@ -15,7 +15,7 @@ from torchprop.methods.numeric import chunks, meetings
 from torchprop.methods.numeric.chunks import QUEUES, Limits
 from torchprop.methods.numeric.operators import Operator
 from torchprop.methods.numeric.orbits import MAX_WORDS
-from torchprop.methods.numeric.steps import NEAR_DECAY, Rule, Steps, decays_for
+from torchprop.methods.numeric.steps import FAR_PATIENCE, NEAR_DECAY, Rule, Steps, decays_for
 from torchprop.methods.numeric.store import DATA, HOLE, NEVER, ROWS, SLOTS, Store, compact, enter_rows
 from torchprop.methods.numeric.tape import ENTRY, Tape, pruned
 from torchprop.methods.numeric.worker import PAGE, PROGRESS, Worker
@@ -38,8 +38,12 @@ def _limits(steps: Steps, factors: np.ndarray, branches: np.ndarray, rule: Rule,
         shrink[step] = np.square(1 - factors[rows, 0]).max() + radius[step]
     common = float(rule.threshold) ** 2, float(rule.radius) ** 2
     decays = decays_for(steps, factors) if rule.decay is None else [rule.decay] * (len(steps.chunks) - 1)
-    powers, shrink = 2.0 * np.arange(num_bits + 1), shrink / max(rule.patience**2, 1e-100)
-    made = {d: Limits(*common, d < NEAR_DECAY, np.maximum(d**powers, 1e-100), reach, shrink) for d in set(decays)}
+    powers, made = 2.0 * np.arange(num_bits + 1), {}
+    for decay in set(decays):
+        is_near = decay < NEAR_DECAY
+        patience = (1.0 if is_near else FAR_PATIENCE) if rule.patience is None else rule.patience
+        weights = np.maximum(decay**powers, 1e-100)
+        made[decay] = Limits(*common, is_near, weights, reach, shrink / max(patience**2, 1e-100))
     return [made[decay] for decay in decays]
 
 

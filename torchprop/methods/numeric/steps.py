@@ -29,17 +29,18 @@ class Rule:
     `radius`, which keeps what the gradient and the angles nearby need.
 
     Distance says little once the circuit has taken the state far from the initial one, as in a
-    quench. So by default the decay is chosen from the angles that are still to come. While it is below `NEAR_DECAY`, a
-    diagonal image is always made, however small; in a quench that was found to bias the value.
+    quench. So by default the decay is chosen from the angles that are still to come. While it is below
+    `NEAR_DECAY`, a diagonal image is always made, however small, and the patience is 1 by default. In a
+    quench both were found to bias the value, and the patience is `FAR_PATIENCE`.
     """
 
     threshold: float
     radius: float = 0.0
     decay: float | None = None
-    patience: float = 1.0
+    patience: float | None = None
 
 
-NEAR_DECAY = 0.9
+NEAR_DECAY, FAR_PATIENCE = 0.9, 0.1
 
 
 def decays_for(steps: Steps, factors: np.ndarray) -> list[float]:
