@@ -11,7 +11,7 @@ import sys
 
 import torchprop as tp
 from experiments.measuring import timed
-from torchprop.lattices import Lattice, heavy_hex, square
+from torchprop.lattices import Lattice, chain, heavy_hex, square
 
 
 def _ising(lattice: Lattice) -> tp.PauliSum:
@@ -21,6 +21,7 @@ def _ising(lattice: Lattice) -> tp.PauliSum:
 PROBLEMS = {
     "3x3-of-8": ("Ising 3 × 3, against eight Trotter steps", lambda: _ising(square(3, 3)), 8),
     **{f"{n}x{n}": (f"Ising {n} × {n}", lambda n=n: _ising(square(n, n)), None) for n in (3, 7, 10, 14)},
+    **{f"chain-{n}": (f"Ising chain of {n:,}", lambda n=n: _ising(chain(n)), None) for n in (100, 1000)},
     "heavy-hex": ("Ising, heavy-hex lattice of 127", lambda: _ising(heavy_hex()), None),
     "heisenberg": ("Heisenberg chain of 100", lambda: tp.hamiltonians.xxz(100), None),
 }
@@ -29,9 +30,11 @@ PROBLEMS = {
 def measure(name: str) -> None:
     title, model, target_steps = PROBLEMS[name]
     hamiltonian = model()
-    tp.training.compress(
-        tp.PauliSum([(1, "X0"), (1, "Z0 Z1")]), 0.4, 1, num_qubits=-(-hamiltonian.num_qubits // 64) * 64
-    )
+    for qubits in (2, 100, 160, 200):  # the kernels are compiled for each length of a word
+        tp.evolve(
+            tp.ansatz.trotter(tp.hamiltonians.ising(qubits), 1, time=0.1), tp.PauliSum([(1, "Z0")]), threshold=0.1
+        )
+    tp.training.compress(tp.hamiltonians.ising(24), 0.1, 1, target_steps=2)
     seconds, result = timed(
         lambda: tp.training.compress(hamiltonian, 0.42, 2, target_steps=target_steps, max_memory="8GB")
     )

@@ -1,6 +1,7 @@
 """Evolved operators, overlaps and the loss of compression, against dense matrices."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pennylane as qml
@@ -16,6 +17,7 @@ import torchprop as tp
 from tests.support.problems import Problem, value_and_gradient
 from tests.support.simulators import dense, state_vector
 from torchprop.training import compress
+from torchprop.training.compression import loss as loss_module
 from torchprop.training.compression.loss import Images, loss_between
 
 
@@ -147,3 +149,36 @@ def test_a_circuit_into_a_circuit_of_ones_own():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(tp.ansatz.brickwork(3, 1), tp.hamiltonians.ising(3))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_neighbourhoods_change_no_number(seed):
+    rng = np.random.default_rng(seed)
+    size, circuits = 70, []
+    labels = rng.permutation(size).tolist()
+    for _ in range(2):
+        circuit = tp.Circuit(size)
+        for place in rng.integers(size - 2, size=150).tolist():
+            a, b, c = labels[place : place + 3]
+            if rng.random() < 0.1:
+                circuit.cx(a, b)
+            else:
+                circuit.pauli_rotation("".join(rng.choice(list("XYZ"), 2)), rng.normal(0, 0.4), [a, [b, c][place % 2]])
+        circuit.single_excitation(0.3, 4, 6)
+        circuits.append(circuit)
+    chosen = rng.choice(3 * size, 4, replace=False).tolist()
+    with mock.patch.object(loss_module, "_FEWEST_QUBITS", 2):
+        near = [Images(circuit, 10**9).at(np.zeros(0), 1e-3, chosen) for circuit in circuits]
+    with mock.patch.object(loss_module, "_WORTH_A_CUT", 0):
+        whole = [Images(circuit, 10**9).at(np.zeros(0), 1e-3, chosen) for circuit in circuits]
+    assert len(near[0][0].qubits) < len(whole[0][0].qubits) == size
+    assert loss_between(near[0], whole[0]) < 1e-24
+    assert loss_between(*near) == pytest.approx(loss_between(*whole), abs=1e-12)
+
+
+def test_training_in_neighbourhoods_gives_the_loss_of_the_whole(monkeypatch):
+    hamiltonian = tp.hamiltonians.ising(24)
+    near = compress(hamiltonian, 0.3, 1, target_steps=4)
+    monkeypatch.setattr(loss_module, "_WORTH_A_CUT", 0)
+    assert near.loss == pytest.approx(compress(hamiltonian, 0.3, 1, target_steps=4).loss, rel=1e-3)
+    assert near.loss < near.start_loss / 1.2

@@ -53,7 +53,7 @@ class Model:
     def factors(self, arguments: np.ndarray) -> np.ndarray:
         return self.scales * self._table(arguments)[self.primitives]
 
-    def _propagate(
+    def propagate(
         self,
         region: Region,
         factors: np.ndarray,
@@ -82,7 +82,7 @@ class Model:
         """By a fresh propagation, without a tape."""
         factors, values = self.factors(arguments), np.zeros(self.num_outputs)
         for region in self.regions:
-            values[region.output] += self._propagate(region, factors, coefficients, rule, max_memory, False).value(
+            values[region.output] += self.propagate(region, factors, coefficients, rule, max_memory, False).value(
                 self.endings[region.output]
             )
         return values
@@ -91,7 +91,7 @@ class Model:
         self, region: Region, factors: np.ndarray, coefficients: np.ndarray, rule: Rule, max_memory: int
     ) -> Operator:
         """Of a Model with endings: what they are matched with."""
-        return self._propagate(region, factors, coefficients, rule, max_memory, False).operator()
+        return self.propagate(region, factors, coefficients, rule, max_memory, False).operator()
 
     def record(
         self,
@@ -106,7 +106,7 @@ class Model:
         spread = (np.abs(coefficients).max(initial=0) or 1.0) if for_coefficients else 0.0
         for region in self.regions:
             tapes.append(
-                self._propagate(region, factors, coefficients, rule, max_memory, True, spread).tape(
+                self.propagate(region, factors, coefficients, rule, max_memory, True, spread).tape(
                     self.endings[region.output]
                 )
             )

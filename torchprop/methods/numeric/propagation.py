@@ -103,6 +103,10 @@ class Propagation:
         rows = np.flatnonzero(self.values)
         return Operator(self.words[rows], self.values[rows])
 
+    def words_made(self) -> np.ndarray:
+        """Of a whole operator: all words that it has ever had."""
+        return self.words[self._store.data["slot"][: len(self.words)] != HOLE]
+
     def ending(self, other: Operator | None) -> tuple[np.ndarray, np.ndarray]:
         """The rows and the weights whose sum is the overlap with an operator, or without one the expectation value."""
         if other is None:

@@ -114,17 +114,17 @@ def unpack(rows: np.ndarray) -> list[tuple[int, int]]:
 def of_rotations(axes: np.ndarray, for_value: bool = True, sizes: np.ndarray | None = None) -> Steps:
     """Rotation k has the factors in row 2k + 1. `sizes` says how many in a row make up each step."""
     sizes = np.ones(len(axes), np.int64) if sizes is None else sizes
-    return _steps(axes, axes, np.ones(len(axes), np.int64), 2 * np.arange(len(axes)), sizes, for_value)
+    return of_arrays(axes, axes, np.ones(len(axes), np.int64), 2 * np.arange(len(axes)), sizes, for_value)
 
 
 def of_lowered(steps: Sequence[Step], num_qubits: int, for_value: bool = True) -> Steps:
     flips = pack((step.flip for step in steps), num_qubits)
     probes = pack((probe for step in steps for probe in step.probes), num_qubits)
     widths, rows = np.array([(len(step.probes), step.row) for step in steps], np.int64).reshape(-1, 2).T
-    return _steps(flips, probes, widths, rows, np.array([len(run) for run in bundled(steps)], np.int64), for_value)
+    return of_arrays(flips, probes, widths, rows, np.array([len(run) for run in bundled(steps)], np.int64), for_value)
 
 
-def _steps(
+def of_arrays(
     flips: np.ndarray, probes: np.ndarray, widths: np.ndarray, rows: np.ndarray, sizes: np.ndarray, for_value: bool
 ) -> Steps:
     """With `for_value`, only diagonal words are wanted at the end, and words that cannot become one are dropped."""

@@ -19,7 +19,7 @@ from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
 from torchprop.circuit.values import named_values
 from torchprop.interop.elementary import elementary, two_qubit_size
-from torchprop.methods.numeric.operators import Operator
+from torchprop.methods.numeric.neighbourhoods import Local
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.compression.formulas import FOURTH_ORDER, Formulas
 from torchprop.training.compression.loss import Images, loss_between
@@ -212,7 +212,7 @@ def _accurate(
 
 
 def _train(
-    ours: Images, targets: list[Operator], theta: np.ndarray, threshold: float, seconds: float
+    ours: Images, targets: list[Local], theta: np.ndarray, threshold: float, seconds: float
 ) -> tuple[np.ndarray, float]:
     """A tape is good near where it was recorded. A round counts only if a fresh propagation confirms it."""
     end, reach, earlier = monotonic() + seconds, _REACH, None
@@ -240,7 +240,7 @@ def _train(
 
 
 def _trotter_steps(
-    formulas: Formulas, steps: int, loss: float, targets: list[Operator], threshold: float, memory: int
+    formulas: Formulas, steps: int, loss: float, targets: list[Local], threshold: float, memory: int
 ) -> int | None:
     """Trotter's loss falls with the fourth power of the steps, which tells where to look. None past 100 steps."""
     low, high = 0, math.inf  # too few, and enough
