@@ -32,7 +32,7 @@ from torchprop.methods.state.module import state_expectation
 
 # Misses below these shares of the value and of the gradient, or of the largest coefficient, are no misses.
 _VALUE_TOLERANCE, _GRADIENT_TOLERANCE = 1e-4, 1e-3
-_CHEAP_SECONDS = 1.0  # for a state vector as the judge
+_CHEAP_SECONDS = 15.0  # for a state vector as the judge; a numeric one takes seconds too, and can be wrong
 _WORDS = 300_000  # past this many, or the graph's own size, a numeric judge goes no tighter
 _is_on = ContextVar("anchoring", default=True)
 
@@ -139,7 +139,8 @@ def anchored(surrogate: Surrogate, cutoffs: Cutoffs, point: Tensor, radius: floa
     if least[0] > 1:
         warnings.warn(
             f"at `around`, the cut misses the value by {'' if is_exact else 'about '}{least[1]:.2g} and the gradient, "
-            f"of norm {truth.gradient.norm():.2g}, by {least[2]:.2g}; loosen {' or '.join(cutoffs.given())}",
+            f"of norm {truth.gradient.norm():.2g}, by {least[2]:.2g}; loosen {' or '.join(cutoffs.given())}"
+            + ("" if is_exact else ". The judge is a truncated propagation, so some of that may be its own error"),
             MissWarning,
             stacklevel=3,
         )
