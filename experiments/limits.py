@@ -8,11 +8,13 @@ from __future__ import annotations
 import math
 import os
 import re
+import subprocess
 import sys
 import tempfile
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -122,10 +124,11 @@ class _Calls(TorchDispatchMode):
 
 
 def device_path() -> None:
-    for name in ("paper", "deep", "lattice-cut"):
+    for name in ("paper", "staircase", "deep", "lattice-cut"):
         workload = workloads.named(name)
         surrogate = tp.propagate(*workload.for_torchprop(), evaluator="tensor", **workload.cutoffs)
         angles = torch.tensor(workload.angles(16))
+        _gradient(surrogate, angles[0])  # the first call makes its tables
         with _Calls() as calls:
             _gradient(surrogate, angles[0])
         double, single = _gradient(surrogate, angles), _gradient(surrogate.float(), angles.float())
@@ -144,9 +147,10 @@ def kernel() -> None:
         surrogate = tp.propagate(*workload.for_torchprop())
         for rows, lanes in ((1, 1), (64, 8)):
             angles, cells = torch.tensor(workload.angles(rows)), np.zeros(2 * lanes * surrogate.num_nodes)
-            ours = median_time(lambda s=surrogate, a=angles: _gradient(s, a)) / rows  # type: ignore[misc]
-            # The least that this layout allows: fill the same memory, then update it, in order.
-            floor = median_time(lambda c=cells: (c.fill(1.0), np.multiply(c, 2.0, out=c)), 1) / lanes  # type: ignore[misc]
+            # The floor is to fill the same memory, then update it, in order. The two take turns, as the machine drifts.
+            work = partial(_gradient, surrogate, angles), lambda c=cells: (c.fill(1.0), np.multiply(c, 2.0, out=c))
+            turns = [[median_time(each, 0.2) for each in work] for _ in range(7)]
+            ours, floor = np.median(turns, 0) / [rows, lanes]
             cycles = [seconds * hertz / surrogate.num_nodes for seconds in (ours, floor)]
             print(
                 f"{name}, {lanes} lanes, for each node and sample: {cycles[0]:.1f} cycles (floor {cycles[1]:.1f}), "
@@ -154,7 +158,23 @@ def kernel() -> None:
             )
 
 
-MEASUREMENTS = {f.__name__: f for f in (propagation, batch, sharding, reading, device_path, kernel)}
+def starting() -> None:
+    """The default command with nothing compiled, and again. Each run has a fresh cache of reference energies."""
+
+    def seconds(kernels: str, *arguments: str) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            run = partial(subprocess.run, check=True, capture_output=True, cwd=folder)
+            folders = {"NUMBA_CACHE_DIR": kernels, "TORCHPROP_CACHE": folder}
+            return timed(lambda: run([sys.executable, "-m", "torchprop", *arguments], env=os.environ | folders))[0]
+
+    turns = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as kernels:
+            turns.append([seconds(kernels), seconds(kernels), seconds(kernels, "--help")])
+    print("first run {:.1f} s, a later one {:.1f} s, --help {:.1f} s".format(*np.median(turns, 0)))
+
+
+MEASUREMENTS = {f.__name__: f for f in (propagation, batch, sharding, reading, device_path, kernel, starting)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(MEASUREMENTS):

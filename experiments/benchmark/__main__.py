@@ -23,6 +23,8 @@ def _applies(contender: str, workload: str) -> bool:
         return workload == STATE_VECTOR_WORKLOAD
     if contender == "TensorCircuit-NG":
         return workload in ("paper", "deep") or workload.startswith("paper-") and workload != "paper-cut"
+    if contender == "TenCirPauli":  # `paper` is the smallest exact workload, and already too large for it
+        return workload == "paper" or workload.endswith("-cut")
     if contender == "torchprop scan":
         return not workload.endswith("-cut")
     return contender != "quimb" or not (workload.endswith("-cut") or workload == "lattice")
