@@ -84,7 +84,7 @@ ROWS |= {
         row, title=f"{row.title}, numeric alone, 30 s", options={"method": "numeric", "max_seconds": 30}
     )
     for name, row in ROWS.items()
-    if row.lattice.num_qubits <= _QISKIT_QUBITS or name in ("heisenberg-200", "annni-1.0-1.0")
+    if row.lattice.num_qubits <= _QISKIT_QUBITS or name == "annni-1.0-1.0"
 }
 
 

@@ -16,6 +16,7 @@ from tests.support.problems import Problem
 from torchprop.interop.elementary import elementary, two_qubit_size
 from torchprop.training import grow
 from torchprop.training.growth import problem as growth
+from torchprop.training.growth import race as racing
 from torchprop.training.growth.search import Judged, Limits, Search
 from torchprop.training.growth.verdict import verdict
 
@@ -230,3 +231,26 @@ def test_a_stage_does_not_win_because_two_values_agree_by_chance():
     result = verdict(search, 0, 0)
     assert (result.energy, result.uncertainty) == pytest.approx((-4.15, 0.3), abs=1e-6)
     assert [stage.uncertainty for stage in result.stages] == pytest.approx([0, 0.3, 0.3], abs=1e-6)
+
+
+def test_a_search_that_gains_in_jumps_is_not_judged_in_a_pause(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(racing, "time", SimpleNamespace(monotonic=lambda: clock.now))
+
+    class Scripted(Search):
+        growth_cost, patience = 1.0, 10**6
+
+        def __init__(self, energy_after, in_jumps=False):
+            super().__init__(growth.Problem(tp.hamiltonians.xxz(2), tp.Circuit(2), False), Limits(None, 9, 9, "auto"))
+            self.energy_after, self.gains_in_jumps = energy_after, in_jumps
+
+        def begin(self, theta):
+            self.history.append(Judged(None, [self.energy_after(len(self.history))], 0.0))
+
+        def round(self, seconds_left):
+            clock.now += 1
+            self.begin(None)
+
+    steady = [Scripted(lambda t, k=k: 1 + k + 1 / (1 + t)) for k in range(2)]
+    pausing = Scripted(lambda t: 3.5 if t < 7 else 0.7, in_jumps=True)
+    assert racing.race([(search, None) for search in (*steady, pausing)], 200) is pausing

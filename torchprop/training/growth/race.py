@@ -47,7 +47,7 @@ class _Entrant:
     def pace(self) -> float:
         """What the last doubling of its time has gained."""
         earlier = np.interp(math.log(self.times[-1] / 2), np.log(self.times), self.energies)
-        return 0.0 if self.search.is_over else max(float(earlier) - self.energies[-1], 0.0)
+        return 0.0 if self.search.is_over else max(float(earlier) - self.energies[-1], self.search.next_jump())
 
     def promise(self, doublings: int = _HOPE) -> float:
         return self.energies[-1] - doublings * self.pace()
@@ -58,13 +58,11 @@ def race(starts: list[tuple[Search, np.ndarray]], seconds: float) -> Search:
     entrants, horizon = [_Entrant(*start) for start in starts], time.monotonic() + seconds
     for entrant in entrants if len(entrants) > 1 else ():
         entrant.run(_FIRST_HEAT * seconds, horizon)
-    finalists = sorted(entrants, key=_Entrant.promise)[:2]
-    if (
-        len(finalists) > 1
-        and finalists[1].promise() - finalists[1].pace() < finalists[0].promise() + finalists[0].pace()
-    ):
-        for entrant in finalists:
-            entrant.run(_SECOND_HEAT * seconds, horizon)
+    finalists = sorted(entrants, key=lambda entrant: (not entrant.search.gains_in_jumps, entrant.promise()))[:2]
+    first, last = finalists[0], finalists[-1]
+    is_open = first.search.gains_in_jumps or last.promise() - last.pace() < first.promise() + first.pace()
+    for entrant in finalists if first is not last and is_open else ():
+        entrant.run(_SECOND_HEAT * seconds, horizon)
     winner = min(finalists, key=lambda entrant: entrant.promise(_VERDICT))
     if not winner.search.is_over:
         return winner.search

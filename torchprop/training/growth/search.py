@@ -84,6 +84,7 @@ class Search(Generic[P]):
     growth_cost: ClassVar[float]  # how many times longer a round takes than the one before it, if it adds gates
     patience: ClassVar[int]  # idle rounds, after which it is over
     negligible: ClassVar[float] = 3e-6  # a relative gain
+    gains_in_jumps: ClassVar[bool] = False  # with pauses between, so that a short heat says little
 
     def __init__(self, problem: P, limits: Limits, progress: Progress | None = None) -> None:
         self.problem, self.limits = problem, limits
@@ -107,6 +108,10 @@ class Search(Generic[P]):
     def round(self, seconds_left: float) -> None:
         """Add gates if that is due and affordable, train, and judge."""
         raise NotImplementedError
+
+    def next_jump(self) -> float:
+        """What it expects to gain beyond what its pace shows."""
+        return 0.0
 
     def check_seconds(self, judged: Judged) -> float:
         """About the time that the least acceptable final check takes."""

@@ -29,6 +29,7 @@ from torchprop.training.growth.search import Judged, Search
 _SPAN = 4  # the furthest that a word may reach along the chain
 _STEPS = 200  # in a round
 _STEPS_OF_A_SWEEP = 1500  # that there must be time for, or no sweep is added
+_NEXT_SHARE = 0.15
 _SWEEP_COST = 6  # how many times larger the graph gets
 
 
@@ -54,6 +55,7 @@ def chain_order(hamiltonian: PauliSum, num_qubits: int, edges: Sequence[Edge] | 
 
 class Sweeps(Search[Problem]):
     name, growth_cost, patience = "sweeps", 1.0, 4
+    gains_in_jumps = True
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
@@ -97,6 +99,11 @@ class Sweeps(Search[Problem]):
             return value.item() - self.problem.constant, gradient
 
         return energy
+
+    def next_jump(self) -> float:
+        """Each sweep gains a share of what the last did. The first, from a product state, is no guide."""
+        is_guide = self._may_deepen and len(self.best.draft.axes) > len(self._axes(1))
+        return _NEXT_SHARE * self.progress.layer_gain * is_guide
 
     def begin(self, theta: np.ndarray) -> None:
         draft = self.problem.empty(theta)
