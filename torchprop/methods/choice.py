@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from torchprop.methods import costs
 from torchprop.methods.backend import resolved
 from torchprop.methods.base import EVALUATORS, Expectation
 from torchprop.methods.costs import Survey
-from torchprop.methods.graph.engine import FRONTIERS
+from torchprop.methods.graph.engine import FRONTIERS, hurried
 from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.numeric.module import NumericExpectation
 from torchprop.methods.problem import checked_problem, default_theta, without_cycle_collection
@@ -119,12 +119,13 @@ def _graph_if_cheaper(survey: Survey, build: Callable[[int], Expectation], rival
     if rival <= costs.NEGLIGIBLE_SECONDS:
         return None
     most = min(costs.nodes_in(rival) * costs.BYTES_OF_A_NODE * 4 + 4e6, survey.limit)
-    if survey.scheduled_nodes * costs.BYTES_OF_A_NODE > costs.DOUBT * most:
+    is_trial = survey.scheduled_nodes * costs.BYTES_OF_A_NODE > costs.DOUBT * most
+    if is_trial:
         # Some circuits, such as free fermions, fill little of their space. A short try finds those.
         most = min(most, costs.TRIAL_MEMORY)
         if rival < costs.WORTH_A_TRIAL_SECONDS:
             return None
-    with suppress(MemoryLimitError):
+    with suppress(MemoryLimitError), hurried() if is_trial else nullcontext():
         module: Any = build(int(most))
         return module if costs.graph_seconds(module.num_nodes) < rival else None
     return None

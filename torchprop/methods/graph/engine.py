@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +31,17 @@ FRONTIERS = "auto", "fused", "tensor"
 # The words that a step must touch for Numba to take as long as the launches and waits of one layer on a GPU.
 _WORDS_WORTH_A_GPU = 50_000
 _FIRST_CLEAN_UP = 1 << 18  # tape entries
+_haste = ContextVar("haste", default=1)
+
+
+@contextmanager
+def hurried() -> Iterator[None]:
+    """For a graph that is not expected to fit: the search for an order must not take longer than the try."""
+    token = _haste.set(64)
+    try:
+        yield
+    finally:
+        _haste.reset(token)
 
 
 @dataclass
@@ -63,7 +76,7 @@ class Engine:
             budget = 0
         elif self.cutoffs.max_frequency is not None or self.cutoffs.max_sines is not None:
             budget //= 16  # the estimate is for exact work, and would keep the search going too long
-        return schedule(self.dependencies, self.words, budget)
+        return schedule(self.dependencies, self.words, budget // _haste.get())
 
     def run(self, groups: list[Group], importance: Importance, max_memory: int | None = None) -> Result:
         guard = MemoryGuard(min(self.max_memory, max_memory or self.max_memory))
