@@ -53,14 +53,15 @@ def sweep_parts(
     """One sample, with a thread for each part. All is made ready first, so that no thread waits for Python's lock."""
     nodes, factors = len(parts[0].arrays[0]), max([len(part.arrays[1]) for part in parts])
     cells = 2 * (1 + num_angles + rows.shape[1] + nodes + factors) + 8
-    scratch, calls, own = borrow(cells * len(parts)), list[Any](), results
-    for arrays, terms in parts:
-        calls.append((arrays, terms, num_angles, rows, coefficients, seeds, own, scratch[cells * len(calls) :]))
-        own = np.empty(results[0].shape), np.empty(results[1].shape), np.empty(results[2].shape)
-    in_parallel(lambda index: sweep_blocks(*calls[index], 0, 1, (0,)), len(parts))
+    scratch, calls = borrow(cells * len(parts)), list[Any]()
+    of_parts = [results, *(tuple(map(np.empty_like, results)) for _ in parts[1:])]
+    for (arrays, terms), own in zip(parts, of_parts, strict=True):
+        room = scratch[cells * len(calls) :]
+        calls.append((arrays, terms, num_angles, rows, coefficients, seeds, own, room, 0, 1, (0,)))
+    in_parallel(lambda index: sweep_blocks(*calls[index]), len(parts))
     give_back(scratch)
-    for *_, own, _ in calls[1:]:
-        for total, share in zip(results, own, strict=True):
+    for shares in of_parts[1:]:
+        for total, share in zip(results, shares, strict=True):
             if total.size:
                 total += share
 
