@@ -46,14 +46,14 @@ def _dense(settings: Settings) -> Iterator[list[str]]:
 
 
 def _auto(settings: Settings) -> Iterator[list[str]]:
-    yield from _header("Workload", "graph", "state", "auto", "Its choice", "Against the best")
+    yield from _header("Workload", "graph", "state", "scan", "auto", "Its choice", "Against the best")
     names = _EXACT_WORKLOADS.split()
-    results = [row for k in range(0, len(names), 4) for row in _measure(settings, "auto", *names[k : k + 4])]
+    results = [row for k in range(0, len(names), 2) for row in _measure(settings, "auto", *names[k : k + 2])]
     for name in names:
         rows = {row["method"]: row for row in results if row.get("workload") == name}
         totals = {method: row["building"] + 1000 * row["step"] for method, row in rows.items()}
         best = min(total for method, total in totals.items() if method != "auto")
-        times = [seconds_text(totals.get(method)) for method in ("graph", "state", "auto")]
+        times = [seconds_text(totals.get(method)) for method in ("graph", "state", "scan", "auto")]
         yield [f"`{name}`", *times, rows["auto"]["chosen"], f"{totals['auto'] / best:.2f}"]
 
 

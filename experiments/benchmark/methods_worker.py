@@ -73,13 +73,13 @@ def auto(*names: str) -> None:
 
     import torchprop as tp
 
-    for method in ("graph", "state"):
+    for method in ("graph", "state", "scan"):
         _warm_up(method=method)
     for name in names:
         workload = workloads.named(name)
         problem, theta = workload.for_torchprop(), torch.from_numpy(workload.angles()[0]).requires_grad_()
         costs = tp.analysis.inspect(*problem, max_memory="1GB").costs
-        for method in ("graph", "state", "auto"):
+        for method in ("graph", "state", "scan", "auto"):
             if method == "auto" or (method in costs and costs[method].fits and costs[method].step_seconds < 3):
                 with suppress(tp.MemoryLimitError):
                     build = partial(tp.expectation, *problem, method=method, max_memory="1GB")

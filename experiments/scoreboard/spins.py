@@ -29,14 +29,14 @@ class Row:
     native: bool = False
     max_two_qubit_gates: int | None = None
     options: dict[str, Any] = field(default_factory=dict)  # only the checks of the checker have any
-    has_small_bond: bool = False  # whether a matrix product state can hold its circuit's state
 
     def problem(self) -> tuple[tp.PauliSum, dict[str, Any]]:
         limits = {"edges": self.lattice if self.native else None, "max_two_qubit_gates": self.max_two_qubit_gates}
         return self.model(self.lattice), limits | self.options
 
     def check(self, hamiltonian: Any, result: tp.training.Grown, path: Path) -> dict[str, float]:
-        if self.has_small_bond:
+        # A matrix product state holds these circuits' states, and they have few enough gates between distant qubits.
+        if self is ROWS["heisenberg-200"] or self is ROWS["annni-1.0-1.0-numeric"]:
             return {"checked": _by_quimb(path, hamiltonian)}
         return {"checked": _by_qiskit(path, hamiltonian)} if self.lattice.num_qubits <= _QISKIT_QUBITS else {}
 
@@ -51,7 +51,7 @@ def _ising(lattice: Lattice) -> tp.PauliSum:
 
 
 def _annni(kappa: float, h: float, ground: float) -> Row:
-    return Row(f"ANNNI 32, κ = {kappa}, h = {h}", chain(32), lambda _: annni(32, kappa, h), ground, has_small_bond=True)
+    return Row(f"ANNNI 32, κ = {kappa}, h = {h}", chain(32), lambda _: annni(32, kappa, h), ground)
 
 
 ROWS = {
@@ -61,7 +61,7 @@ ROWS = {
     "heisenberg-4x4": Row("Heisenberg 4 × 4, periodic", square(4, 4, periodic=True), xxz, -44.9139328),
     "heisenberg-20": Row("Heisenberg chain of 20", chain(20), xxz, -34.7298933376),
     "heisenberg-20-native": Row("Heisenberg chain of 20, native", chain(20), xxz, -34.7298933376, True),
-    "heisenberg-200": Row("Heisenberg chain of 200", chain(200), xxz, -353.766222278, has_small_bond=True),
+    "heisenberg-200": Row("Heisenberg chain of 200", chain(200), xxz, -353.766222278),
     "ising-8x8": Row("Ising 8 × 8", square(8, 8), _ising, -202.5077),
     "ising-8x8-native": Row("Ising 8 × 8, native, 700 CX at most", square(8, 8), _ising, -202.5077, True, 700),
     "ising-10x10": Row("Ising 10 × 10", square(10, 10), _ising, -316.9770),
