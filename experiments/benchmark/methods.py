@@ -15,7 +15,7 @@ _DENSE = [(8, 64), (10, 64), (12, 64), (14, 64), (16, 64), (20, 1)]
 _EXACT_WORKLOADS = (
     "paper deep cnot lattice staircase paper-20x3 paper-12x6 paper-16x6 dense-8 dense-12 dense-16 dense-20"
 )
-_ERRORS = {"ground state": (1e-1, 2e-2), "quench": (2e-2, 1e-2, 6e-3)}  # absolute; the ground energy is about -202
+_ERRORS = {"ground state": (2e-1, 2e-2), "quench": (2e-2, 1e-2, 6e-3)}  # absolute; the ground energy is about -202
 
 
 def _measure(settings: Settings, *arguments: Any, library: str = "torchprop") -> list[Row]:
