@@ -14,6 +14,7 @@ from experiments.benchmark.contenders import CONTENDERS
 from experiments.measuring import PeakMemory, median_time, timed
 
 BATCH = 256
+STEP_SECONDS = 8  # a shared machine has fast and slow spells of a few seconds, and a median should span several
 MARK = "RESULT "
 
 
@@ -35,7 +36,7 @@ def measure(contender: str, name: str, device: str, with_batch: str) -> None:
     report(propagation=propagation, nodes=getattr(step, "nodes", None))
     first, (values, gradients) = timed(lambda: step(angles[:1]))
     report(value=float(values[0]), gradient_norm=float(np.linalg.norm(gradients[0])), memory=peak(), step=first)
-    single = first if first > 10 else median_time(lambda: step(angles[:1]), 2)
+    single = first if first > 10 else median_time(lambda: step(angles[:1]), STEP_SECONDS)
     report(step=single)
     if with_batch == "yes":
         # Whoever would need more than a few seconds is timed on the first rows, in the same way.
