@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import torchprop as tp
 from experiments import workloads
 from tests.support.problems import ALL_GATES, NOISE, Problem, value_and_gradient
+from torchprop.cli import compiling
 from torchprop.methods.graph.evaluators import formulas, fused, tensor
 from torchprop.methods.graph.frontier.tensor import TensorFrontier
 
@@ -100,3 +101,9 @@ def test_help_and_a_mistyped_key_come_without_torch(argument, said):
     assert "hydra" in imported
     assert not imported & {"torch", "numba"}
     assert said in done.stdout + done.stderr.splitlines()[-1]
+
+
+def test_the_helper_of_a_first_run_does_not_wait_for_torch():
+    program = f"{compiling._HELPER}; print('numba' in sys.modules, 'torch' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["True", "False"]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gc
+
 import numpy as np
 
 from torchprop._kernels.compiling import is_cached
@@ -24,6 +26,7 @@ def is_compiled() -> bool:
 
 def compile_ahead() -> None:
     """On the smallest problem there is, with arguments of the same types as any other's."""
+    gc.disable()  # this process is short-lived, and the compiler makes many objects to look through
     circuit, guard = Circuit(1), MemoryGuard(10**8)
     circuit.rx(circuit.parameter("angle"), 0)
     lowered = lower(circuit, [((0, "Z"),)])
@@ -35,6 +38,6 @@ def compile_ahead() -> None:
     GraphBuilder(lowered, guard).add(program, tape)
 
     indices, none = np.zeros((0, 4), np.int32), np.zeros((0, 0))
-    for lanes in (1, 4):  # one sample, and the command's restarts
+    for lanes in (4, 1):  # the command trains its restarts together, and only then evaluates one sample
         graph, results = (indices, np.zeros(0), indices), (none, none, none)
         sweep_blocks(graph, indices, 0, none, none, none, results, np.zeros(0), 0, 0, (0,) * lanes)

@@ -18,10 +18,10 @@ from torchprop.methods.autograd import Evaluator
 from torchprop.methods.base import EVALUATORS, Expectation
 from torchprop.methods.graph import flat
 from torchprop.methods.graph.evaluators.choice import EVALUATOR
-from torchprop.methods.graph.evaluators.plan import OUTPUT, Plan, graph_of
+from torchprop.methods.graph.evaluators.plan import Plan, graph_of
 from torchprop.methods.graph.evaluators.single import Single, is_plain_mode
 from torchprop.methods.graph.evaluators.tensor import primitive_table
-from torchprop.methods.graph.nodes import Graph, count_paths
+from torchprop.methods.graph.nodes import OUTPUT, Graph, count_paths
 from torchprop.methods.graph.truncation import Truncation
 from torchprop.pauli.sums import PauliSum
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ FACTOR_LENGTH = 4
 # An *edge* is two columns, a FACTOR and a CHILD. A node has a FIRST and a SECOND edge, and a root is one edge.
 FACTOR, CHILD = 0, 1
 FIRST, SECOND = 0, 2
+OUTPUT = 2  # a *term* is a word's root edge, and then the output that it is added to
 
 
 class Graph(NamedTuple):
@@ -105,21 +107,20 @@ def count_paths(graph: Graph) -> int:
     while product <= bound:
         modulus -= 1
         if math.gcd(modulus, product) == 1:
-            remainder = int(_paths_modulo(graph.nodes, graph.roots, modulus))
+            remainder = _paths_modulo(graph, modulus)
             total += product * ((remainder - total) * pow(product, -1, modulus) % modulus)
             product *= modulus
     return total
 
 
-@kernel
-def _paths_modulo(nodes: np.ndarray, roots: np.ndarray, modulus: int) -> int:
-    paths = np.ones(len(nodes), np.int64)
-    for node in range(1, len(nodes)):
-        count = paths[nodes[node, FIRST + CHILD]] * (nodes[node, FIRST + FACTOR] != 0) + paths[
-            nodes[node, SECOND + CHILD]
-        ] * (nodes[node, SECOND + FACTOR] != 0)
-        paths[node] = count - modulus if count >= modulus else count
-    total = 0
-    for word in range(len(roots)):
-        total = (total + paths[roots[word, CHILD]] * (roots[word, FACTOR] != 0)) % modulus
-    return total
+def _paths_modulo(graph: Graph, modulus: int) -> int:
+    """A level at a time in NumPy, since a kernel would take longer to compile than most graphs take to count."""
+    paths = np.ones(len(graph.nodes), np.int64)
+
+    def along(edges: np.ndarray) -> np.ndarray:
+        return paths[edges[:, CHILD]] * (edges[:, FACTOR] != 0)
+
+    for start, stop in itertools.pairwise(graph.levels):
+        level = graph.nodes[start:stop]
+        paths[start:stop] = (along(level[:, FIRST:]) + along(level[:, SECOND:])) % modulus
+    return sum(along(graph.roots).tolist()) % modulus

@@ -15,7 +15,8 @@ from torch import Tensor
 from torchprop._kernels.threads import borrow, give_back, in_parallel
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.parts import Part, split
-from torchprop.methods.graph.evaluators.plan import OUTPUT, Plan, derived, graph_of
+from torchprop.methods.graph.evaluators.plan import Plan, derived, graph_of
+from torchprop.methods.graph.nodes import OUTPUT
 from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_sweep, doubles, host_rows
 
 _NOTHING = np.empty((0, 0))

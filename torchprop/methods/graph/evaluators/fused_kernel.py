@@ -15,8 +15,7 @@ import numpy as np
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._kernels.lanes import load, splat, store, times, times_plus
 from torchprop._kernels.memory import prefetch
-from torchprop.methods.graph.evaluators.plan import OUTPUT
-from torchprop.methods.graph.nodes import CHILD, FACTOR, FIRST, SECOND
+from torchprop.methods.graph.nodes import CHILD, FACTOR, FIRST, OUTPUT, SECOND
 
 Lanes = tuple[int, ...]
 _AHEAD = 12

@@ -15,9 +15,6 @@ from torchprop.methods.graph.nodes import Graph
 T = TypeVar("T")
 
 
-OUTPUT = 2  # the column of `Plan.terms` that follows the FACTOR and the CHILD of a word's root
-
-
 class Plan(NamedTuple):
     """A graph as tensors; see `methods.graph.nodes.Graph`."""
 

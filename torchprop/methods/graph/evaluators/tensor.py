@@ -17,9 +17,9 @@ from torchprop import _text
 from torchprop._devices import device_memory
 from torchprop.methods.graph.evaluators.formulas import Layout
 from torchprop.methods.graph.evaluators.monomials import FEW_TERMS, MOST_TERMS
-from torchprop.methods.graph.evaluators.plan import OUTPUT, Plan, derived, graph_of
+from torchprop.methods.graph.evaluators.plan import Plan, derived, graph_of
 from torchprop.methods.graph.evaluators.stages import Stages, level_stages, monomial_stages, uses_sparse
-from torchprop.methods.graph.nodes import CHILD, FACTOR, count_paths
+from torchprop.methods.graph.nodes import CHILD, FACTOR, OUTPUT, count_paths
 from torchprop.methods.sweeps import Sweep, as_rows, scratch_limit
 
 
