@@ -61,8 +61,10 @@ def test_a_step_takes_few_launches_no_wait_and_no_scattered_addition(worker, ans
     assert names & {"aten.addmv_.default", "aten.addmm_.default"}
 
 
-def test_deterministic_mode_does_without_the_sparse_library(worker):
-    assert not worker(scenarios.counted_step, "paper", (2,), True)[2] & {"aten.addmv_.default", "aten.addmm_.default"}
+@pytest.mark.parametrize(("deterministic", "has_sparse"), [(True, True), (False, False)])
+def test_deterministic_mode_and_unknown_devices_do_without_sparse_tensors(worker, deterministic, has_sparse):
+    names = worker(scenarios.counted_step, "paper", (2,), deterministic, has_sparse)[2]
+    assert not names & {"aten.addmv_.default", "aten.addmm_.default"}
 
 
 @pytest.mark.parametrize(("kind", "cause"), [("works", None), ("waits", "not permitted"), ("stale", "other numbers")])

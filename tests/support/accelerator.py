@@ -6,11 +6,14 @@ Installing it changes torch for good, so only a process of its own may do that; 
 import contextlib
 import dataclasses
 import math
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+
+from torchprop.methods.graph.evaluators import stages
 
 NAME = "card"
 aten = torch.ops.aten
@@ -24,6 +27,7 @@ class Card:
     """What the device can do, and what it has been asked to do."""
 
     has_float64: bool = True
+    has_sparse: bool = True
     largest_tensor: float = math.inf  # in bytes
     launches: int = 0
     waits: int = 0  # times that the host needed a result
@@ -42,6 +46,8 @@ class CardTensor(torch.Tensor):
     def __new__(cls, data):
         if data.dtype == torch.float64 and not card.has_float64:
             raise TypeError("this card has no float64")
+        if data.is_sparse_csr and not card.has_sparse:
+            raise NotImplementedError("this card has no sparse tensors")
         if (data.values() if data.is_sparse_csr else data).untyped_storage().nbytes() > card.largest_tensor:
             raise torch.OutOfMemoryError("the card is out of memory")
         layout = {"dtype": data.dtype}
@@ -177,5 +183,7 @@ def install():
 @contextlib.contextmanager
 def plugged_in(**abilities):
     vars(card).update(vars(Card(**abilities)))
-    with _PythonData(), _Operators():
+    # In CUDA's place, the card must be named as CUDA is. Otherwise it is a device that the package has never heard of.
+    known = stages.SPARSE_DEVICES | ({NAME} if card.has_sparse else set())
+    with mock.patch.object(stages, "SPARSE_DEVICES", known), _PythonData(), _Operators():
         yield card

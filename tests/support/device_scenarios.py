@@ -227,7 +227,7 @@ def out_of_memory(largest_tensor, options):
             return type(error).__name__
 
 
-def counted_step(ansatz, rows, deterministic=False):
+def counted_step(ansatz, rows, deterministic=False, has_sparse=True):
     """The launches, the waits and the operators of a value with its gradient, after the first."""
     circuit = {
         "paper": lambda: tp.ansatz.local_entangler(32, 3),
@@ -240,7 +240,7 @@ def counted_step(ansatz, rows, deterministic=False):
     )
     expected = value_and_gradient(lambda t: tp.propagate(circuit, hamiltonian)(theta=t), theta)
     torch.use_deterministic_algorithms(deterministic)
-    with accelerator.plugged_in() as card:
+    with accelerator.plugged_in(has_sparse=has_sparse) as card:
         module, theta = (
             tp.propagate(circuit, hamiltonian, device=accelerator.NAME),
             theta.to(accelerator.NAME).requires_grad_(),

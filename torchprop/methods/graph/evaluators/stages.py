@@ -13,6 +13,8 @@ from torchprop.methods.graph.evaluators.formulas import Formulas, Layout, Terms,
 from torchprop.methods.graph.evaluators.monomials import monomial_terms
 from torchprop.methods.graph.nodes import Graph
 
+SPARSE_DEVICES = {"cpu", "cuda"}  # other kinds, such as MPS and the back ends of plug-ins, may have no sparse tensors
+
 
 class Stage(NamedTuple):
     first: int  # it fills the cells from here on
@@ -45,7 +47,7 @@ class Stages(NamedTuple):
 
 def uses_sparse(device: torch.device) -> bool:
     """cuSPARSE does not promise the same rounding twice. Where that is asked for, each sum is taken by one thread."""
-    return device.type != "mps" and not (device.type != "cpu" and torch.are_deterministic_algorithms_enabled())
+    return device.type in SPARSE_DEVICES and (device.type == "cpu" or not torch.are_deterministic_algorithms_enabled())
 
 
 def _stage(first: int, count: int, terms: Terms, like: Tensor) -> Stage:
