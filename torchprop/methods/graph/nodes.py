@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -107,20 +106,21 @@ def count_paths(graph: Graph) -> int:
     while product <= bound:
         modulus -= 1
         if math.gcd(modulus, product) == 1:
-            remainder = _paths_modulo(graph, modulus)
+            remainder = int(_paths_modulo(graph.nodes, graph.roots, modulus))
             total += product * ((remainder - total) * pow(product, -1, modulus) % modulus)
             product *= modulus
     return total
 
 
-def _paths_modulo(graph: Graph, modulus: int) -> int:
-    """A level at a time in NumPy, since a kernel would take longer to compile than most graphs take to count."""
-    paths = np.ones(len(graph.nodes), np.int64)
-
-    def along(edges: np.ndarray) -> np.ndarray:
-        return paths[edges[:, CHILD]] * (edges[:, FACTOR] != 0)
-
-    for start, stop in itertools.pairwise(graph.levels):
-        level = graph.nodes[start:stop]
-        paths[start:stop] = (along(level[:, FIRST:]) + along(level[:, SECOND:])) % modulus
-    return sum(along(graph.roots).tolist()) % modulus
+@kernel
+def _paths_modulo(nodes: np.ndarray, roots: np.ndarray, modulus: int) -> int:
+    paths = np.ones(len(nodes), np.int64)
+    for node in range(1, len(nodes)):
+        count = paths[nodes[node, FIRST + CHILD]] * (nodes[node, FIRST + FACTOR] != 0) + paths[
+            nodes[node, SECOND + CHILD]
+        ] * (nodes[node, SECOND + FACTOR] != 0)
+        paths[node] = count - modulus if count >= modulus else count
+    total = 0
+    for word in range(len(roots)):
+        total = (total + paths[roots[word, CHILD]] * (roots[word, FACTOR] != 0)) % modulus
+    return total
