@@ -12,6 +12,7 @@ seed: 0
 device: auto  # cuda where there is one and the work is large enough for it
 backend: auto  # torch runs propagation and evaluation without Numba; numba keeps propagation on the CPU
 dtype: float64
+cuda_graph: true  # on CUDA, capture the training step as one graph
 
 method: null  # auto, graph, state, scan or numeric; by default the graph, or else the state if only that fits
 threshold: null  # of the numeric method

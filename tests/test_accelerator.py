@@ -1,12 +1,16 @@
 """Every task, loop and public function on a stand-in for a GPU, against the same on the CPU."""
 
+import io
 import multiprocessing
 import pkgutil
+import re
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
 
+import torchprop as tp
 from tests.support import device_scenarios as scenarios
 from torchprop.cli import tasks
 
@@ -67,15 +71,57 @@ def test_deterministic_mode_and_unknown_devices_do_without_sparse_tensors(worker
     assert not names & {"aten.addmv_.default", "aten.addmm_.default"}
 
 
-@pytest.mark.parametrize(("kind", "cause"), [("works", None), ("waits", "not permitted"), ("stale", "other numbers")])
+@pytest.mark.parametrize(
+    ("kind", "cause"), [("works", None), ("off", None), ("waits", "not permitted"), ("stale", "other numbers")]
+)
 def test_training_captures_its_step_or_says_why_not(worker, kind, cause):
-    on_cpu, on_card, launches, messages = worker(scenarios.captured_training, kind)
+    on_cpu, on_card, launches, messages, stream = worker(scenarios.captured_training, kind)
     assert on_card == pytest.approx(on_cpu, abs=1e-6)
-    assert (launches < 40) == (cause is None)
+    assert (launches < 40) == (kind == "works")
     assert [cause in message for message in messages if "CUDA graph" in message] == [True] * bool(cause)
+    assert stream == "default"
 
 
-@pytest.mark.parametrize(("line", "device"), [("ansatz=staircase", "cpu"), ("qubits=16 restarts=4000", "card")])
+def test_the_card_notices_a_graph_that_reads_freed_memory(worker):
+    assert worker(scenarios.replay_without_its_step) == "MemoryFault"
+
+
+def test_the_card_takes_every_branch_for_cuda():
+    pattern = re.compile(r"""[=!]= "cuda"|\.is_cuda\b(?!\()|import .*is_cuda|type in \(.*"cuda\"""")
+    files = [path.name for path in Path(tp.__file__).parent.rglob("*.py") if pattern.search(path.read_text("utf-8"))]
+    assert files == ["_devices.py"]
+
+
+@pytest.mark.parametrize("method", ["graph", "state", "scan", "numeric"])
+def test_map_location_moves_a_whole_module(worker, method):
+    module = tp.expectation(*scenarios.chain(), method=method, threshold=0 if method == "numeric" else None)
+    torch.save(module, file := io.BytesIO())
+    assert worker(scenarios.loaded_onto_the_card, file.getvalue()) == pytest.approx(module().item())
+
+
+@pytest.mark.parametrize("method", ["state", "scan"])
+def test_map_location_moves_a_module_of_an_earlier_release(worker, method):
+    path = Path(__file__).with_name("methods") / f"{method}-24020f2.pt"
+    expected = tp.propagate(*scenarios.chain())(theta=torch.load(path, weights_only=False).theta).item()
+    assert worker(scenarios.loaded_onto_the_card, path.read_bytes()) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("method", ["state", "scan"])
+def test_the_launches_of_a_step_are_foreseen(worker, method):
+    counted, estimated = worker(scenarios.counted_and_estimated, method)
+    assert counted / 1.5 < estimated < counted * 1.5
+
+
+@pytest.mark.parametrize(
+    ("line", "device"),
+    [
+        ("ansatz=staircase", "cpu"),
+        ("qubits=16 restarts=4000", "card"),
+        ("qubits=12 method=state restarts=64", "cpu"),
+        ("qubits=12 method=scan restarts=64", "cpu"),
+        ("qubits=12 ansatz=brickwork ansatz.depth=12 method=auto", "cpu"),
+    ],
+)
 def test_small_work_stays_on_the_cpu(worker, line, device, tmp_path):
     chosen, printed = worker(scenarios.automatic_device, line, tmp_path)
     assert (chosen, "staying on the CPU" in printed) == (device, device == "cpu")

@@ -14,12 +14,17 @@ from torchprop._memory import MemoryLimitError
 M = TypeVar("M", bound=nn.Module)
 
 
+def is_cuda(device: torch.device) -> bool:
+    """Every branch for CUDA asks here, through this module, so that the tests can take it on a stand-in."""
+    return device.type == "cuda"
+
+
 def checked_device(name: torch.device | str) -> torch.device:
     try:
         device = torch.device(name)
     except (RuntimeError, TypeError):
         raise ValueError(f"device must be a torch device such as 'cpu' or 'cuda', got {name!r}") from None
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+    if is_cuda(device) and (device.index or 0) >= torch.cuda.device_count():
         raise ValueError(f"device={device} is not available: torch finds {torch.cuda.device_count()} CUDA GPUs here")
     try:
         torch.empty(0, dtype=torch.float32, device=device)
@@ -45,7 +50,7 @@ _last_free: dict[torch.device, int] = {}
 
 def free_memory(device: torch.device) -> int | None:
     """The bytes that torch could still take on a GPU; None on other devices."""
-    if device.type != "cuda":
+    if not is_cuda(device):
         return None
     # While a CUDA graph is captured, the shapes must stay those of the runs before it.
     if device not in _last_free or not torch.cuda.is_current_stream_capturing():

@@ -155,4 +155,4 @@ def _as_lattice(lattice: LatticeLike) -> Lattice:
     """A number stands for an open chain."""
     if isinstance(lattice, Lattice):
         return lattice
-    return from_edges(lattice) if isinstance(lattice, Iterable) else chain(lattice)
+    return from_edges(lattice) if _checks.is_collection(lattice) else chain(lattice)

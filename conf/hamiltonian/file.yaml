@@ -1,3 +1,4 @@
 name: file
 path: ???
 qubit_order: null  # left or right, for dense labels
+key: null  # the dataset of an HDF5 file that has several

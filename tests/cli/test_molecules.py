@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 from pyscf.tools import fcidump
@@ -70,3 +71,26 @@ def test_uccsd_and_an_ansatz_that_loses_electrons(command, hydrogen):
 def test_refusals(command, line, message):
     with pytest.raises(SystemExit, match=message):
         command(line)
+
+
+def test_the_keys_for_files_as_they_come(command, tmp_path):
+    (tmp_path / "ion.xyz").write_text("1\n\nHe 0 0 0\n2\ncharge=1\n2 0 0 0 9 9 9\n1 0 0 1.4 9 9 9\n")
+    line = "task=evaluate ansatz=uccsd task.parameters=[0,0,0] hamiltonian"
+    ion = tp.fermions.molecule("He 0 0 0; H 0 0 1.4", charge=1, unit="bohr")
+    out = command(f"{line}=molecule hamiltonian.atoms=ion.xyz hamiltonian.frame=1 hamiltonian.unit=Bohr")
+    assert out["objective"] == pytest.approx(ion.hartree_fock_energy)
+    fcidump.from_integrals(tmp_path / "dump", ion.one_body, ion.two_body, 2, 0, ion.constant)
+    with pytest.raises(SystemExit, match="NELEC=0"):
+        command(f"{line}=fcidump hamiltonian.path=dump")
+    out = command(f"{line}=fcidump hamiltonian.path=dump hamiltonian.electrons=[1,1]")
+    assert out["objective"] == pytest.approx(ion.hartree_fock_energy)
+    out = command(
+        f"{line}=molecule hamiltonian.atoms=Be hamiltonian.basis=bfd-vdz hamiltonian.ecp=bfd hamiltonian.active=2"
+    )
+    assert out["objective"] == pytest.approx(tp.fermions.molecule("Be", "bfd-vdz", ecp="bfd").hartree_fock_energy)
+    with h5py.File(tmp_path / "models.h5", "w") as file:
+        file["a"], file["b"] = "1.0 [Z0]", "2.5 [Z0 Z1]"
+    out = command(
+        "task=evaluate hamiltonian=file hamiltonian.path=models.h5 hamiltonian.key=b ansatz=trotter task.inputs=[0]"
+    )
+    assert out["objective"] == pytest.approx(2.5)

@@ -4,15 +4,18 @@ Installing it changes torch for good, so only a process of its own may do that; 
 """
 
 import contextlib
+import ctypes
 import dataclasses
 import math
 from unittest import mock
 
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
+from torchprop import _devices
 from torchprop.methods.graph.evaluators import stages
 
 NAME = "card"
@@ -31,11 +34,17 @@ class Card:
     largest_tensor: float = math.inf  # in bytes
     launches: int = 0
     waits: int = 0  # times that the host needed a result
-    recording: list | None = None
+    replays: bool = True  # False makes a graph do nothing
+    recording: "Graph | None" = None
+    stream: object = "default"
     names: set = dataclasses.field(default_factory=set)
 
 
 card = Card()
+
+
+class MemoryFault(BaseException):
+    """A GPU would read or write the wrong memory, so no fallback may catch it."""
 
 
 class CardTensor(torch.Tensor):
@@ -96,6 +105,13 @@ def _check(operator, args, kwargs, strays):
         raise RuntimeError(f"{operator} on the card was given a generator of the CPU")
 
 
+def _check_alignment(args):
+    tensors = [leaf for leaf in args if isinstance(leaf, torch.Tensor)]
+    dense = [tensor for tensor in tensors if not tensor.is_sparse_csr]
+    if len(dense) < len(tensors) and any(tensor.storage_offset() * tensor.element_size() % 16 for tensor in dense):
+        raise MemoryFault("a sparse product was given an address that is no multiple of 16")
+
+
 def _launch(operator, args, kwargs):
     tensors = [leaf for leaf in pytree.tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     reads_card = any(isinstance(tensor, CardTensor) for tensor in tensors)
@@ -106,6 +122,7 @@ def _launch(operator, args, kwargs):
     host_args, host_kwargs = pytree.tree_map_only(CardTensor, lambda tensor: tensor.held, (args, kwargs))
     if kwargs.get("device") is not None:
         host_kwargs["device"] = torch.device("cpu")
+    _check_alignment(host_args)
     result = operator(*host_args, **host_kwargs)
     if operator is aten.copy_.default:
         leaves_card = not isinstance(args[0], CardTensor)
@@ -117,7 +134,7 @@ def _launch(operator, args, kwargs):
     card.launches += not operator.is_view
     card.names.add(str(operator))
     if card.recording is not None:
-        card.recording.append((operator, host_args, host_kwargs, result))
+        card.recording.add(operator, host_args, host_kwargs, result)
     result = pytree.tree_map_only(torch.Tensor, CardTensor, result)
     if operator._schema.is_mutable or (reads_card and not strays):
         return return_and_correct_aliasing(operator, args, kwargs, result)
@@ -153,25 +170,83 @@ class _PythonData(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
-def record(work, _device):
-    """As a CUDA graph: the same launches on the same memory, with no Python in between. A wait breaks the capture."""
-    card.recording, waits = (launches := []), card.waits
+class Graph:
+    """As a CUDA graph: the same launches on the same memory. It owns what is made while it is captured, and keeps
+    nothing else alive."""
+
+    def __init__(self):
+        self.launches, self.own, self.borrowed = [], set(), []
+
+    def _address(self, tensor):
+        if tensor.is_sparse_csr:
+            parts = tensor.crow_indices(), tensor.col_indices(), tensor.values()
+            return torch.sparse_csr_tensor(
+                *map(self._address, parts), tensor.shape, device="cpu", check_invariants=False
+            )
+        storage = tensor.untyped_storage()
+        if storage.data_ptr() in self.own or not storage.nbytes():
+            return tensor
+        self.borrowed.append(StorageWeakRef(storage))
+        memory = torch.frombuffer(
+            (ctypes.c_char * storage.nbytes()).from_address(storage.data_ptr()), dtype=tensor.dtype
+        )
+        return memory.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+
+    def add(self, operator, args, kwargs, result):
+        if not operator.is_view:
+            args, kwargs = pytree.tree_map_only(torch.Tensor, self._address, (args, kwargs))
+            made = [] if operator._schema.is_mutable else pytree.tree_leaves(result)
+            self.own |= {tensor.untyped_storage().data_ptr() for tensor in made if isinstance(tensor, torch.Tensor)}
+            self.launches.append((operator, args, kwargs, made))
+
+    def replay(self):
+        card.launches += 1
+        if any(reference.expired() for reference in self.borrowed):
+            raise MemoryFault("a graph reads a tensor that has been freed")
+        for operator, args, kwargs, made in self.launches if card.replays else ():
+            for old, new in zip(made, pytree.tree_leaves(operator(*args, **kwargs)), strict=False):
+                if isinstance(old, torch.Tensor):
+                    old.detach().copy_(new)
+
+
+@contextlib.contextmanager
+def _on_stream(stream):
+    earlier, card.stream = card.stream, stream
     try:
-        results = work()
+        yield
+    finally:
+        card.stream = earlier
+
+
+@contextlib.contextmanager
+def _capturing(graph, stream):
+    """A wait breaks the capture. torch then raises before it has left the capture's stream, and so does this."""
+    earlier, waits, card.stream, card.recording = card.stream, card.waits, stream, graph
+    try:
+        yield
     finally:
         card.recording = None
-    if card.waits > waits:
-        raise RuntimeError("operation not permitted when stream is capturing")
+        if card.waits > waits:
+            raise RuntimeError("operation not permitted when stream is capturing")
+        card.stream = earlier
 
-    def replay():
-        card.launches += 1
-        for operator, args, kwargs, kept in launches:
-            if not operator.is_view:
-                for old, new in zip(*map(pytree.tree_leaves, (kept, operator(*args, **kwargs))), strict=True):
-                    if isinstance(old, torch.Tensor) and old is not new:
-                        old.detach().copy_(new)
 
-    return replay, results
+def _as_cuda():
+    """What the package's branches for CUDA call."""
+    return mock.patch.multiple(
+        torch.cuda,
+        CUDAGraph=Graph,
+        graph=_capturing,
+        stream=_on_stream,
+        Stream=mock.Mock,
+        current_stream=mock.Mock,
+        device=contextlib.nullcontext,
+        device_count=lambda: 1,
+        is_current_stream_capturing=lambda: card.recording is not None,
+        mem_get_info=lambda _: (1 << 31, 1 << 32),
+        memory_reserved=lambda _: 0,
+        memory_allocated=lambda _: 0,
+    )
 
 
 def install():
@@ -183,7 +258,13 @@ def install():
 @contextlib.contextmanager
 def plugged_in(**abilities):
     vars(card).update(vars(Card(**abilities)))
-    # In CUDA's place, the card must be named as CUDA is. Otherwise it is a device that the package has never heard of.
-    known = stages.SPARSE_DEVICES | ({NAME} if card.has_sparse else set())
-    with mock.patch.object(stages, "SPARSE_DEVICES", known), _PythonData(), _Operators():
+    # In CUDA's place, the card takes CUDA's branches. Otherwise it is a device that the package has never heard of.
+    known = {NAME} if card.has_sparse else set()
+    with (
+        mock.patch.object(stages, "SPARSE_DEVICES", stages.SPARSE_DEVICES | known),
+        mock.patch.object(_devices, "is_cuda", lambda device: device.type in known),
+        _as_cuda(),
+        _PythonData(),
+        _Operators(),
+    ):
         yield card

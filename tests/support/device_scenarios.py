@@ -16,6 +16,8 @@ import torch
 import torchprop as tp
 from tests.support import accelerator
 from tests.support.problems import ALL_GATES, NOISE, Problem, value_and_gradient, z
+from torchprop.methods.costs import Survey
+from torchprop.methods.graph.evaluators import tensor
 from torchprop.training import Options, random_start, stepping, train
 
 SCENARIOS = {}
@@ -31,7 +33,7 @@ def chain():
 
 
 def on(module, device):
-    assert {tensor.device.type for tensor in (*module.parameters(), *module.buffers())} == {device}
+    assert {each.device.type for each in (*module.parameters(), *module.buffers())} == {device}
     return module
 
 
@@ -256,27 +258,56 @@ def counted_step(ansatz, rows, deterministic=False, has_sparse=True):
 
 
 def captured_training(kind):
-    """The losses on the CPU and on the card, the launches for each step there, and the warnings."""
+    """The losses on the CPU and on the card, the launches for each step there, the warnings, and the last stream."""
     circuit, hamiltonian = tp.ansatz.local_entangler(12, 3), tp.hamiltonians.annni(12)
-    start, options = tp.training.random_start(circuit, 2), tp.training.Options(steps=100)
+    start, options = tp.training.random_start(circuit, 2), Options(steps=100, cuda_graph=kind != "off")
     expected = tp.training.train(tp.propagate(circuit, hamiltonian), start, options).history
+    sweep = tensor._sweep_block
 
-    def record(work, device):
-        replay, results = accelerator.record((lambda: [work()[0].tolist()]) if kind == "waits" else work, device)
-        return (lambda: None) if kind == "stale" else replay, results
+    def waiting(*args):
+        return (result := sweep(*args), result.tolist())[0]
 
     with (
-        accelerator.plugged_in() as card,
-        mock.patch.multiple(stepping, can_capture=lambda _: True, record=record),
+        accelerator.plugged_in(replays=kind != "stale") as card,
+        mock.patch.object(tensor, "_sweep_block", waiting if kind == "waits" else sweep),
         warnings.catch_warnings(record=True, action="always") as caught,
     ):
         history = tp.training.train(tp.propagate(circuit, hamiltonian, device=accelerator.NAME), start, options).history
-        return (
-            expected.flatten().tolist(),
-            history.flatten().tolist(),
-            card.launches / 100,
-            [str(w.message) for w in caught],
-        )
+        losses = expected.flatten().tolist(), history.flatten().tolist()
+        return *losses, card.launches / 100, [str(w.message) for w in caught], card.stream
+
+
+def replay_without_its_step():
+    """The name of the error, where a graph outlives the tensors that it reads."""
+    with accelerator.plugged_in():
+        module = tp.propagate(*chain(), device=accelerator.NAME)
+        rows = angles(module, 1).detach()
+        step = stepping.step_of(module, rows, rows.shape, False, True)
+        step(rows)
+        del step._step
+        try:
+            step(rows)
+        except accelerator.MemoryFault as error:
+            return type(error).__name__
+
+
+def counted_and_estimated(method):
+    circuit, hamiltonian = tp.ansatz.local_entangler(6, 2), tp.hamiltonians.annni(6)
+    with accelerator.plugged_in() as card:
+        module = tp.expectation(circuit, hamiltonian, method=method, device=accelerator.NAME)
+        card.launches = 0
+        module().backward()
+    return card.launches, Survey(circuit, hamiltonian, 10**9).launches(method)
+
+
+def loaded_onto_the_card(content):
+    """The card has no storages, so each tensor is moved as it is rebuilt, which is what `map_location` does."""
+    rebuild = torch._utils._rebuild_tensor_v2
+    with (
+        accelerator.plugged_in(),
+        mock.patch.object(torch._utils, "_rebuild_tensor_v2", lambda *args: rebuild(*args).to(accelerator.NAME)),
+    ):
+        return on(torch.load(io.BytesIO(content), weights_only=False), accelerator.NAME)().item()
 
 
 def automatic_device(line, folder):

@@ -67,7 +67,13 @@ def test_training_on_cuda(method):
 
 
 @needs_cuda
-def test_cuda_gives_the_same_bits_twice():
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_cuda_repeats_its_result(deterministic):
+    """cuSPARSE does not promise the same bits twice. torch's deterministic mode does without it."""
     module = tp.propagate(tp.ansatz.local_entangler(32, 4), tp.hamiltonians.annni(32), device="cuda")
-    gradients = [torch.autograd.grad(module(), module.theta)[0] for _ in range(20)]
-    assert all(torch.equal(gradients[0], gradient) for gradient in gradients)
+    torch.use_deterministic_algorithms(deterministic)
+    try:
+        gradients = torch.stack([torch.autograd.grad(module(), module.theta)[0] for _ in range(20)])
+    finally:
+        torch.use_deterministic_algorithms(False)
+    torch.testing.assert_close(gradients, gradients[:1].expand(20, -1), rtol=0, atol=0 if deterministic else 1e-12)

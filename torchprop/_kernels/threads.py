@@ -11,14 +11,17 @@ import functools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numpy as np
 
+from torchprop._cores import allowed_cores
+
 T = TypeVar("T")
+WORK_OF_A_PIECE = 30_000_000  # numbers that a kernel touches in about a tenth of a second
 
 # One buffer is kept between calls, because fresh pages cost more than most sweeps. It is shared
 # by all threads, so that the memory held does not grow with their number.
@@ -26,67 +29,106 @@ _spare: deque[np.ndarray] = deque(maxlen=1)
 
 
 class _Job:
-    """Whoever first gets `unclaimed` runs it. `running` is held until it has ended."""
+    """Its `runner` is whoever claims it first. Ctrl-C can strike between any two lines of the caller, so
+    claiming and waiting may both be repeated."""
 
-    __slots__ = "error", "index", "result", "running", "unclaimed", "work"
+    __slots__ = "claims", "error", "index", "is_cancelled", "is_done", "result", "running", "work"
 
     def __init__(self, work: Any, index: int) -> None:
-        self.work, self.index, self.unclaimed, self.running = work, index, threading.Lock(), threading.Lock()
+        self.work, self.index, self.running = work, index, threading.Lock()
+        self.claims: dict[str, str] = {}
         self.result: Any = None
         self.error: BaseException | None = None
+        self.is_cancelled = self.is_done = False
         self.running.acquire()
+
+    def claim(self, name: str) -> bool:
+        return self.claims.setdefault("runner", name) == name
+
+    def wait(self) -> None:
+        if not self.is_done:
+            self.running.acquire()
+
+
+class _Local(threading.local):
+    job: _Job | None = None  # that this thread helps with
+
+
+_local = _Local()
+
+
+def stop_if_cancelled() -> None:
+    """Long work calls this between its kernels, so that a helper ends soon after its caller has failed."""
+    if _local.job is not None and _local.job.is_cancelled:
+        raise CancelledError
 
 
 def _help(jobs: SimpleQueue[_Job]) -> None:
     while True:
-        job = jobs.get()
-        if job.unclaimed.acquire(False):
+        _local.job = job = jobs.get()
+        if job.claim("helper"):
             try:
                 job.result = job.work(job.index)
             except BaseException as error:
                 job.error = error
+            job.is_done = True
             job.running.release()
+        _local.job = None
         del job  # an idle thread must not keep its arrays alive
 
 
+class _Helpers:
+    def __init__(self) -> None:
+        self.jobs, self.count, self._most = SimpleQueue[_Job](), 0, allowed_cores()
+
+    def offer(self, jobs: list[_Job]) -> None:
+        """Threads are started when they are first needed. Where none can be, the caller does all the work."""
+        while self.count < min(len(jobs), self._most):
+            try:
+                threading.Thread(target=_help, args=(self.jobs,), name="torchprop", daemon=True).start()
+                self.count += 1
+            except RuntimeError:
+                self._most = self.count
+        for job in jobs if self.count else ():
+            self.jobs.put(job)
+
+
 @functools.cache
-def _queue(_process: int) -> SimpleQueue[_Job] | None:
-    """One for each process: threads do not survive a fork. None where no thread can be started."""
-    jobs, started = SimpleQueue[_Job](), 0
-    with suppress(RuntimeError):
-        while started < (os.cpu_count() or 1):
-            threading.Thread(target=_help, args=(jobs,), name="torchprop", daemon=True).start()
-            started += 1
-    return jobs if started else None
+def _helpers(_process: int) -> _Helpers:
+    """One set for each process: threads do not survive a fork."""
+    return _Helpers()
 
 
 def in_parallel(work: Callable[[int], T], count: int) -> list[T]:
     """[work(0), ..., work(count - 1)]. The calls must not wait for each other, since they may run in turn."""
     jobs = [_Job(work, index) for index in range(1, count)]
-    if jobs and (queue := _queue(os.getpid())) is not None:
-        for job in jobs:
-            queue.put(job)
-    results = list[T]()
     try:
-        results.append(work(0))
+        if jobs:
+            _helpers(os.getpid()).offer(jobs)
+        results = [work(0)]
         for job in jobs:
             # What no helper has begun is done here, so that work which itself calls this cannot starve.
-            if job.unclaimed.acquire(False):
-                job.running.release()
+            if job.claim("caller"):
                 job.result = work(job.index)
             else:
-                with job.running:
-                    if job.error is not None:
-                        raise job.error
+                job.wait()
+                if job.error is not None:
+                    raise job.error
             results.append(job.result)
-    finally:
-        for job in jobs[
-            max(len(results) - 1, 0) :
-        ]:  # after an error, no helper may go on writing to the caller's arrays
-            if not job.unclaimed.acquire(False):
-                with job.running:
-                    pass
-    return results
+        return results
+    except BaseException:  # no helper may go on writing to the caller's arrays
+        for job in jobs:
+            job.is_cancelled = True
+        for job in [job for job in jobs if not job.claim("caller")]:
+            job.wait()
+        raise
+
+
+def in_pieces(first: int, last: int, size: int) -> Iterator[tuple[int, int]]:
+    """Ranges of at most `size`, for a kernel that would otherwise keep Ctrl-C waiting."""
+    for start in range(first, last, size):
+        stop_if_cancelled()
+        yield start, min(start + size, last)
 
 
 def borrow(size: int) -> np.ndarray:

@@ -75,7 +75,7 @@ def convergence(
     True
     """
     checked_single(circuit, observable)
-    _checks.real(tolerance, "tolerance", 0)
+    tolerance = _checks.real(tolerance, "tolerance", 0)
     angles, data = host_doubles(theta), host_doubles(inputs)
     if _checks.choice(cutoff, "cutoff", _CUTOFFS) in ("min_coefficient", "max_nodes"):
         options = {"around": torch.cat([angles, data]), "radius": 0, **options}

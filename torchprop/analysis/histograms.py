@@ -43,7 +43,7 @@ def term_histograms(circuit: Circuit, observable: PauliSum, *, max_words: int = 
     Counter({3: 1, 4: 1})
     """
     lowered = lower(circuit, list(checked_single(circuit, observable)._terms))
-    _checks.integer(max_words, "max_words")
+    max_words = _checks.integer(max_words, "max_words")
     # A word's counts by frequency are the digits of one integer, so a shift raises the frequency.
     digit = len(lowered.steps) + len(lowered.words).bit_length() + 1
     counts: dict[tuple[int, int], int] = {(x, z): 1 for x, z, _ in lowered.words}

@@ -111,7 +111,7 @@ class Circuit(GateMethods):
         self._operations.append(operation)
 
     def _checked_qubits(self, name: str, qubits: Iterable[int]) -> tuple[int, ...]:
-        if not isinstance(qubits, Iterable):
+        if not _checks.is_collection(qubits):
             raise TypeError(f"{name} takes a list of qubits, got {qubits!r}")
         checked = tuple(q if type(q) is int else _checks.integer(q, f"the qubit of {name}") for q in qubits)
         for qubit in checked:

@@ -12,7 +12,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torchprop._kernels import compiling
+from torchprop._cores import allowed_cores
+from torchprop._kernels import caching
 
 # Under the command's name, the package leaves torch alone until it is needed.
 _HELPER = (
@@ -24,13 +25,12 @@ def _wants_help(config: DictConfig) -> bool:
     from torchprop.methods.graph.ahead import is_compiled
 
     is_alone = HydraConfig.get().mode != RunMode.MULTIRUN and "TORCHELASTIC_RUN_ID" not in os.environ
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     needs_graph = (
         config.backend != "torch"
         and config.method in (None, "auto", "graph")
         and config.task.name not in ("gather", "compress")
     )
-    return is_alone and cores > 1 and needs_graph and not is_compiled()
+    return is_alone and allowed_cores() > 1 and needs_graph and not is_compiled()
 
 
 @contextmanager
@@ -38,10 +38,10 @@ def announced(config: DictConfig) -> Iterator[None]:
     """The helper leaves its kernels in Numba's cache on disk. If it fails, the job compiles them itself."""
 
     def announce() -> None:
-        compiling.on_compile = None
+        caching.on_compile = None
         print("waiting for Numba to compile its kernels; later runs load them from disk", flush=True)
 
-    helper, compiling.on_compile = None, announce if os.environ.get("RANK", "0") == "0" else None
+    helper, caching.on_compile = None, announce if os.environ.get("RANK", "0") == "0" else None
     if _wants_help(config):
         with suppress(OSError):
             quiet = subprocess.DEVNULL
@@ -49,7 +49,7 @@ def announced(config: DictConfig) -> Iterator[None]:
     try:
         yield
     finally:
-        compiling.on_compile = None
+        caching.on_compile = None
         if helper:
             helper.kill()
             helper.wait()

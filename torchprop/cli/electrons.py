@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from safetensors.torch import load_file
 from torchprop import fermions
 from torchprop._files import write_tensors
 from torchprop.cli.run import Run
-from torchprop.fermions import FermionHamiltonian
+from torchprop.fermions import FermionHamiltonian, xyz
 from torchprop.interop.text import read_text
 from torchprop.reference import Reference
 from torchprop.reference.fermions import coupled_cluster
@@ -20,19 +21,19 @@ from torchprop.reference.fermions import coupled_cluster
 MODELS = "fcidump", "molecule", "hubbard"
 
 
-def _atoms(run: Run, atoms: Any) -> Any:
-    if not isinstance(atoms, str) or not atoms.lower().endswith(".xyz"):
-        return atoms
-    count, _, *lines = [*read_text(run.path(atoms)).rstrip().split("\n"), ""]
-    if count.strip() != str(sum(bool(line.strip()) for line in lines)):
-        raise ValueError(f"{atoms}: line 1 must be the number of atoms, and after a title each must have one line")
-    return "\n".join(lines)
-
-
 def molecule_of(run: Run, settings: dict[str, Any]) -> FermionHamiltonian:
-    """Kept with the checkpoints, since a second run of PySCF may give the orbitals other signs."""
-    settings["atoms"] = _atoms(run, settings["atoms"])
-    key = hashlib.sha256(json.dumps(settings, default=list).encode()).hexdigest()[:16]
+    """Kept with the checkpoints, so that a resumed run has the very same orbitals, and does not wait for PySCF."""
+    # The name is the one that earlier releases gave, wherever the molecule is the one that they read.
+    named = {key: value for key, value in settings.items() if key not in ("ecp", "frame") or value is not None}
+    named["charge"] = settings["charge"] or 0
+    if xyz.names_a_file(atoms := settings["atoms"]):
+        settings["atoms"] = run.path(atoms)
+        lines = [*read_text(settings["atoms"]).rstrip().split("\n"), ""]
+        has_plain_title = lines[0].strip().isdecimal() and not re.search(
+            "charg|chr?g|mult|uhf|unpaired|pos", lines[1], re.I
+        )
+        named["atoms"] = "\n".join(lines[2:] if has_plain_title else lines)
+    key = hashlib.sha256(json.dumps(named, default=str).encode()).hexdigest()[:16]
     path = run.checkpoints() / f"integrals-{key}.safetensors"
     if not path.exists():
         made = fermions.molecule(**settings)

@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 
 from torchprop import _checks
 from torchprop._files import write_text
+from torchprop._interrupts import Rescue
 from torchprop.cli import tasks
 from torchprop.cli.errors import WANTS_TRACEBACK, one_line
 from torchprop.cli.run import Run
@@ -23,11 +24,9 @@ def run_job(config: DictConfig) -> float | None:
             config.task.name, "task", [module.name for module in pkgutil.iter_modules(tasks.__path__)]
         )
         run.begin()
-        with backend.using(run.backend):
+        advice = f"\ninterrupted; to resume, run the same command with hydra.run.dir={run.folder}"
+        with backend.using(run.backend), Rescue(lambda: print(advice, file=sys.stderr)):
             return importlib.import_module(f"{tasks.__name__}.{name}").main(run)
-    except KeyboardInterrupt:
-        print(f"\ninterrupted; to resume, run the same command with hydra.run.dir={run.folder}", file=sys.stderr)
-        raise
     except Exception as error:
         write_text(run.folder / "error.txt", one_line(error) + "\n")  # for task=gather
         if not run.in_sweep and not WANTS_TRACEBACK:  # in a sweep, Hydra goes on and names the job

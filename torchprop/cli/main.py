@@ -14,6 +14,7 @@ from pathlib import Path
 import hydra
 from omegaconf import DictConfig, open_dict
 
+from torchprop._interrupts import EXIT_CODE, ending_promptly
 from torchprop.cli.errors import WANTS_TRACEBACK, one_line
 
 
@@ -28,7 +29,7 @@ def run_task(config: DictConfig) -> float | None:
     from torchprop.cli import compiling
 
     with open_dict(config):  # a configuration that an earlier release saved lacks these
-        for key, value in {"method": None, "threshold": None, "backend": "auto"}.items():
+        for key, value in {"method": None, "threshold": None, "backend": "auto", "cuda_graph": True}.items():
             config.setdefault(key, value)
     with compiling.announced(config):
         from torchprop.cli.job import run_job
@@ -42,9 +43,10 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra leaves errors to us
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(run_task)()
+        with ending_promptly():
+            hydra.main(config_path=str(config_folder()), config_name="config", version_base="1.3")(run_task)()
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(EXIT_CODE)
     except BrokenPipeError:  # as after `torchprop --help | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)

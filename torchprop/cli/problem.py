@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from omegaconf import OmegaConf
 from torch import Tensor
 
 from torchprop import _checks, ansatz, fermions, hamiltonians, lattices, training
@@ -20,7 +21,7 @@ from torchprop.interop.observables.reading import read_observable
 from torchprop.interop.qasm.reading import read_circuit
 from torchprop.interop.text import read_cells
 from torchprop.methods.choice import module_for
-from torchprop.methods.costs import Survey, graph_seconds
+from torchprop.methods.costs import BYTES_OF_A_NODE, DOUBT, Survey, graph_seconds
 from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.pauli_state import suitable_state
@@ -40,7 +41,7 @@ class Problem:
 
 
 def _settings(group: Any) -> tuple[str, dict[str, Any]]:
-    settings = dict(group)
+    settings: Any = OmegaConf.to_container(group, resolve=True, throw_on_missing=True)
     return settings.pop("name"), settings
 
 
@@ -117,19 +118,23 @@ def _fermionic(run: Run, hamiltonian: FermionHamiltonian) -> Problem:
     return Problem(mapped, circuit, circuit.with_noise(**run.config.noise), lattice, hamiltonian, start)
 
 
-def _step_seconds(run: Run, problem: Problem, rows: int) -> float:
+def _step_costs(run: Run, problem: Problem, rows: int) -> tuple[float, float]:
+    """About the seconds of a step on the CPU, and its launches on a GPU. A graph takes few, and a batch no more."""
     survey = Survey(problem.circuit, problem.hamiltonian, memory_limit(run.config.max_memory))
-    seconds = {"graph": graph_seconds(min(survey.scheduled_nodes, run.cutoffs.get("max_nodes", math.inf)))}
-    if run.method not in (None, "graph"):
-        seconds |= {"state": survey.state.step_seconds, "scan": survey.scan.step_seconds}
-    # The samples of a batch share a CPU's vector lanes.
-    return seconds.get(run.method or "graph", min(seconds.values())) * max(rows / 4, 1)
+    costs = {"graph": (graph_seconds(min(survey.scheduled_nodes, run.cutoffs.get("max_nodes", math.inf))), 0.0)}
+    if run.method not in (None, "graph") and not run.cutoffs:
+        costs["state"] = survey.state.step_seconds, survey.launches("state")
+        costs["scan"] = survey.scan.step_seconds, survey.launches("scan")
+    elif not run.cutoffs and survey.scheduled_nodes * BYTES_OF_A_NODE > DOUBT * survey.limit and survey.state.fits:
+        costs["graph"] = survey.state.step_seconds, survey.launches("state")  # as `module_of` falls back
+    seconds, launches = costs.get(run.method or "graph", min(costs.values()))
+    return seconds * max(rows / 4, 1), launches  # the samples of a batch share a CPU's vector lanes
 
 
 def build(run: Run, default_qubits: int = DEFAULT_QUBITS, rows: int = 1) -> Problem:
     """`rows` is about the number of samples that the task takes at once, for each restart."""
     problem = _problem(run, default_qubits)
-    run.settle_device(lambda: _step_seconds(run, problem, rows * run.restarts(1)) if rows else 0.0)
+    run.settle_device(lambda: _step_costs(run, problem, rows * run.restarts(1)) if rows else (0.0, 0.0))
     return problem
 
 
@@ -141,7 +146,7 @@ def hamiltonian_of(
         return lattices.chain(electronic.num_qubits), electronic.to_qubits()
     config, (model, couplings) = run.config, _settings(run.config.hamiltonian)
     if model == "file":
-        hamiltonian = read_observable(run.path(couplings["path"]), couplings["qubit_order"])
+        hamiltonian = read_observable(run.path(couplings["path"]), couplings["qubit_order"], key=couplings.get("key"))
         return lattice_of(run, known or hamiltonian.num_qubits or default_qubits), hamiltonian
     lattice = lattice_of(run, known or default_qubits)
     if model != "annni":

@@ -23,7 +23,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchprop import _checks
+from torchprop import _checks, _devices
 from torchprop._devices import best_device, checked_device, widest_float
 from torchprop._files import atomic_path, write_text
 from torchprop._version import __version__
@@ -33,13 +33,14 @@ from torchprop.methods.graph.truncation import Cutoffs
 from torchprop.training import Options
 
 # Keys that change no result, so a run may resume under other values of them.
-_INCIDENTAL = ("progress", "cache", "checkpoint_seconds", "reference", "max_memory", "backend")
+_INCIDENTAL = ("progress", "cache", "checkpoint_seconds", "reference", "max_memory", "backend", "cuda_graph")
 # Keys that later releases added. While they are unset, checkpoints keep the names that they had.
-_ADDED = ("method", "threshold")
+_ADDED = {"": ("method", "threshold"), "hamiltonian": ("ecp", "frame", "key")}
 _TASKS_WITH_METHODS = "vqe", "evaluate", "grow", "phase_diagram", "autoencoder", "classification", "generation", "qaoa"
 _NUMBA_TASKS = "grow", "compress", "kicked_ising", "truncation_error"
 # A step of a few hundred launches, with its optimiser, should take a GPU about this long, however small it is.
 _WORTH_A_GPU_SECONDS = 3e-3
+_LAUNCH_SECONDS = 1e-5  # the same pace: what an operation of torch takes there, however few numbers it has
 
 
 class Run:
@@ -78,23 +79,21 @@ class Run:
         if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1:
             _checks.choice(self.task.name, "under torchrun, task", ("vqe",))
             _checks.choice(self.method or "graph", "under torchrun, method", ("graph",))
-            if self.device.type == "cuda":
-                self.device = checked_device(f"cuda:{os.environ['LOCAL_RANK']}")
+            if _devices.is_cuda(self.device):
+                self.device = checked_device(f"{self.device.type}:{os.environ['LOCAL_RANK']}")
                 torch.cuda.set_device(self.device)
-            dist.init_process_group("nccl" if self.device.type == "cuda" else "gloo")
+            dist.init_process_group("nccl" if _devices.is_cuda(self.device) else "gloo")
             folders = [self.folder]  # the ranks' clocks may have named different ones
             dist.broadcast_object_list(folders)
             self.folder, self.ranks, self.is_first = folders[0], dist.get_world_size(), dist.get_rank() == 0
         (self.folder / "error.txt").unlink(missing_ok=True)
 
-    def settle_device(self, step_seconds: Callable[[], float]) -> None:
-        """With device=auto, go back to the CPU if a step there is estimated to be too short for a GPU to gain."""
-        is_free = self.config.device == "auto" and self.ranks == 1 and self.backend != "torch"
-        if (
-            is_free
-            and self.device.type != "cpu"
-            and (self.method == "numeric" or step_seconds() < _WORTH_A_GPU_SECONDS)
-        ):
+    def settle_device(self, step_costs: Callable[[], tuple[float, float]]) -> None:
+        """With device=auto, go back to the CPU unless a GPU would gain, by a step's seconds here and launches there."""
+        if self.config.device != "auto" or self.ranks > 1 or self.backend == "torch" or self.device.type == "cpu":
+            return
+        seconds, launches = (0.0, 0.0) if self.method == "numeric" else step_costs()
+        if seconds < max(_WORTH_A_GPU_SECONDS, launches * _LAUNCH_SECONDS):
             self.say(f"staying on the CPU, since a GPU would gain nothing here; device={self.device} overrides that")
             self.device = torch.device("cpu")
 
@@ -130,7 +129,7 @@ class Run:
 
     def options(self, **changes: Any) -> Options:
         settings = dict(self.config.optimizer)
-        return Options(**{"optimizer": settings.pop("name"), **settings, **changes})
+        return Options(**{"optimizer": settings.pop("name"), **settings, **changes}, cuda_graph=self.config.cuda_graph)
 
     def restarts(self, default: int) -> int:
         return default if self.config.restarts is None else _checks.integer(self.config.restarts, "restarts", 1)
@@ -138,7 +137,15 @@ class Run:
     def checkpoints(self) -> Path:
         """Named by the settings, so that other settings in the same folder start afresh."""
         settings = {key: value for key, value in self.settings().items() if key not in _INCIDENTAL}
-        settings = {key: value for key, value in settings.items() if key not in _ADDED or value is not None}
+        for group, keys in _ADDED.items():
+            part = settings[group] if group else settings
+            for key in [key for key in keys if key in part and part[key] is None]:
+                del part[key]
+        model = settings["hamiltonian"]
+        if model["name"] == "fcidump" and model.get("electrons") is None:
+            model.pop("electrons", None)
+        if model["name"] == "molecule" and model["charge"] is None:
+            model["charge"] = 0  # which was its default
         settings["task"].pop("max_seconds", None)  # so that a run can be given more time
         # The device is written as "auto". Folders that are named after another one stay valid.
         variants = [settings | {"device": device} for device in ("auto", self.config.device, "cpu", "cuda")]

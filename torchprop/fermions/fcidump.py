@@ -7,8 +7,10 @@ import re
 
 import numpy as np
 
+from torchprop import _checks
 from torchprop._files import PathLike
-from torchprop.fermions.hamiltonian import FermionHamiltonian
+from torchprop.fermions.complex_orbitals import are_complex
+from torchprop.fermions.hamiltonian import Electrons, FermionHamiltonian
 from torchprop.fermions.integrals import MAX_ORBITALS, SYMMETRY_TOLERANCE
 from torchprop.interop.text import read_text
 
@@ -17,6 +19,7 @@ _END = re.compile(r"[&$]END\b|/|[&$][ \t]*+$", re.I | re.M)
 _KEY = re.compile(r"([A-Z][A-Z0-9_]*+)\s*+(?:\([0-9 ]*+\)\s*+)?=", re.I)
 _COMMENT = re.compile(r"(?:^|(?<=[\s,]))[!#](?!N/A|VALUE!|REF!|DIV/0!|NAME\?|NUM!|#).*", re.M)
 _NUMBER = re.compile(r"([+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++))(?:[DEQ]([+-]?[0-9]++)|([+-][0-9]{3}))?", re.I)
+_COMPLEX = "so the orbitals are complex, as with Lz symmetry or plane waves; write the file in real orbitals"
 _REFUSED = {
     **dict.fromkeys(("UHF", "IUHF", "TUHF"), "unrestricted integrals"),
     **dict.fromkeys(("TREL", "IGENERAL", "GHF"), "relativistic or spin-orbital integrals"),
@@ -24,7 +27,9 @@ _REFUSED = {
 }
 
 
-def read_fcidump(path: PathLike, *, spin_order: str = "blocked") -> FermionHamiltonian:
+def read_fcidump(
+    path: PathLike, *, electrons: Electrons | None = None, spin_order: str = "blocked"
+) -> FermionHamiltonian:
     r"""Read restricted, real integrals of up to 100 orbitals, from a file of up to 64 MiB.
 
     Any of the eight copies of an integral may be given, and several must agree. Orbital energies
@@ -32,11 +37,12 @@ def read_fcidump(path: PathLike, *, spin_order: str = "blocked") -> FermionHamil
     programs write it last, so it shows that the file is whole.
 
     Args:
-        path: Of the file.
+        path: Of the file, which may be compressed.
+        electrons: The pair (spin up, spin down) in place of NELEC and MS2, or their sum in place of NELEC.
         spin_order: As for `FermionHamiltonian`.
 
     Raises:
-        ValueError: With the line, for a fault in the file; by name, for unrestricted or complex integrals.
+        ValueError: With the line, for a fault in the file; by name, for unrestricted integrals or complex orbitals.
 
     >>> import torchprop as tp
     >>> import pathlib, tempfile
@@ -54,7 +60,7 @@ def read_fcidump(path: PathLike, *, spin_order: str = "blocked") -> FermionHamil
         end = _END.search(text, start.end())
         if end is None:
             raise ValueError(f"line {_last_line(text)}: the file ends before its header is closed by &END or /")
-        size, electrons = _header(text[start.end() : end.start()])
+        size, electrons = _header(text[start.end() : end.start()], electrons)
         one_body, two_body, constant = _integrals(text[end.end() :], size, text.count("\n", 0, end.end()) + 1)
         return FermionHamiltonian(one_body, two_body, electrons, constant=constant, spin_order=spin_order)
     except ValueError as error:
@@ -65,7 +71,7 @@ def _last_line(text: str) -> int:
     return text.rstrip().count("\n") + 1
 
 
-def _header(text: str) -> tuple[int, tuple[int, int]]:
+def _header(text: str, electrons: Electrons | None) -> tuple[int, Electrons]:
     before, *parts = _KEY.split(text)
     if before.strip(" \t\n,"):
         raise ValueError(f"the header has {before.strip()[:40]!r} where a name and = should stand")
@@ -78,6 +84,9 @@ def _header(text: str) -> tuple[int, tuple[int, int]]:
             raise ValueError(
                 f"the header has {key}={entries[key][:20]}, and {kind} are not supported; write restricted ones"
             )
+    for key in ("SYMLZ", "ORBLZ"):
+        if re.search(r"[1-9]", re.sub(r"[0-9]+\*", "", entries.get(key, ""))):
+            raise ValueError(f"the header gives its orbitals angular momenta in {key}, {_COMPLEX}")
 
     def number(key: str) -> int:
         if key not in entries:
@@ -86,17 +95,25 @@ def _header(text: str) -> tuple[int, tuple[int, int]]:
             raise ValueError(f"{key} in the header must be one whole number, got {entries[key][:40]!r}")
         return int(entries[key])
 
-    size, total = number("NORB"), number("NELEC")
-    excess = number("MS2") if "MS2" in entries else total % 2
-    if not 1 <= size <= MAX_ORBITALS:
+    if not 1 <= (size := number("NORB")) <= MAX_ORBITALS:
         raise ValueError(f"NORB={size} is outside the limits of 1 and {MAX_ORBITALS} orbitals")
+    if _checks.is_collection(electrons):
+        return size, electrons  # type: ignore[return-value]
+    total = number("NELEC") if electrons is None else _checks.integer(electrons, "electrons")
+    if electrons is None and total == 0:
+        raise ValueError(
+            "NELEC=0 stands where the writer did not know the electrons; give electrons=(spin up, spin down)"
+        )
+    excess = number("MS2") if "MS2" in entries else total % 2
+    if electrons is not None and (total + excess) % 2:  # MS2 belongs to another number of electrons
+        excess = total % 2
     if (total + excess) % 2 or abs(excess) > total:
         raise ValueError(f"NELEC={total} electrons cannot have MS2={excess}, which is twice their spin projection")
     return size, ((total + excess) // 2, (total - excess) // 2)
 
 
-def _entry(line: str, size: int) -> tuple[float, tuple[int, ...]]:
-    """The value, and the indices of its first copy."""
+def _entry(line: str, size: int) -> tuple[float, tuple[int, ...], tuple[int, ...]]:
+    """The value, the indices of its first copy, and those that the line has."""
     if "(" in line:
         raise ValueError("has a complex integral, and only real ones are supported")
     value, *indices = line.replace(",", " ").split() or [""]
@@ -111,17 +128,18 @@ def _entry(line: str, size: int) -> tuple[float, tuple[int, ...]]:
     if not ((i and j and k and m) or (not k and not m and (i or not j))):
         raise ValueError("has an index of 0 in the wrong place; orbitals count from 1")
     left, right = (i, j) if i >= j else (j, i), (k, m) if k >= m else (m, k)
-    return number, left + right if left >= right else right + left
+    return number, left + right if left >= right else right + left, (i, j, k, m)
 
 
 def _integrals(text: str, size: int, first_line: int) -> tuple[np.ndarray, np.ndarray, float]:
     values: dict[tuple[int, ...], float] = {}
-    core_lines = 0
+    core_lines, listed = 0, list[int]()
     for number, line in enumerate(text.split("\n"), first_line):
         if not line.strip(" \t,"):
             continue
         try:
-            value, indices = _entry(line, size)
+            value, indices, written = _entry(line, size)
+            listed += written if written[3] else ()
             core_lines += not indices[0]
             if core_lines > 1:
                 raise ValueError(
@@ -151,4 +169,6 @@ def _integrals(text: str, size: int, first_line: int) -> tuple[np.ndarray, np.nd
         for r, s in ((k, m), (m, k)):
             for order in ((p, q, r, s), (r, s, p, q)):
                 two_body[tuple(index[is_two] for index in order)] = numbers[is_two]
+    if are_complex(one_body, two_body, np.array(listed, np.intp).reshape(-1, 4) - 1):
+        raise ValueError(f"its integrals (pq|rs) conserve a momentum that (pq|sr) would break, {_COMPLEX}")
     return one_body, two_body, constant

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -119,7 +119,7 @@ class FermionHamiltonian:
 
 
 def _checked_electrons(electrons: Electrons, size: int) -> tuple[int, int]:
-    if not isinstance(electrons, Iterable) or isinstance(electrons, str):
+    if not _checks.is_collection(electrons) or isinstance(electrons, str):
         total = _checks.integer(electrons, "electrons")
         electrons = total - total // 2, total // 2
     counts = [_checks.integer(count, "a number of electrons") for count in electrons]

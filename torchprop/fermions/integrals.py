@@ -10,6 +10,7 @@ from torchprop import _checks
 
 MAX_ORBITALS = 100  # the two-electron integrals then take 800 MB
 SYMMETRY_TOLERANCE = 1e-7  # between copies of an integral; some programs print eight decimals
+_SYMMETRIES = (1, 0, 2, 3), (0, 1, 3, 2), (2, 3, 0, 1)
 
 
 class Integrals(NamedTuple):
@@ -73,11 +74,16 @@ def checked_integrals(one_body: Any, two_body: Any, constant: Any) -> Integrals:
     tolerance = SYMMETRY_TOLERANCE * max(np.abs(one).max(), np.abs(two).max())
     if np.abs(one - one.T).max() > tolerance:
         raise ValueError("one_body must be symmetric")
-    for axes in ((1, 0, 2, 3), (0, 1, 3, 2), (2, 3, 0, 1)):
-        if np.abs(two - two.transpose(axes)).max() > tolerance:
-            raise ValueError(
-                "two_body must be (pq|rs) over real orbitals, in the chemists' order, with all eight symmetries; "
-                "for the physicists' <pq|rs>, pass two_body.transpose(0, 2, 1, 3)"
-            )
-        two = np.ascontiguousarray((two + two.transpose(axes)) / 2)
-    return Integrals((one + one.T) / 2, two, _checks.real(constant, "constant"))
+    if any(np.abs(two - two.transpose(axes)).max() > tolerance for axes in _SYMMETRIES):
+        raise ValueError(
+            "two_body must be (pq|rs) over real orbitals, in the chemists' order, with all eight symmetries; "
+            "for the physicists' <pq|rs>, pass two_body.transpose(0, 2, 1, 3)"
+        )
+    return symmetrised(one, two, _checks.real(constant, "constant"))
+
+
+def symmetrised(one_body: np.ndarray, two_body: np.ndarray, constant: float) -> Integrals:
+    """The mean of each integral's copies."""
+    for axes in _SYMMETRIES:
+        two_body = np.ascontiguousarray((two_body + two_body.transpose(axes)) / 2)
+    return Integrals((one_body + one_body.T) / 2, two_body, float(constant))

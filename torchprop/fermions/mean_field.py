@@ -14,6 +14,8 @@ from torchprop.fermions.integrals import Integrals
 
 _STATIONARY = 3e-3  # a slope of the energy, over the largest integral; some programs converge loosely
 _ITERATIONS = 40
+_SHUFFLES = 30  # random fillings to start from, since exchanging two orbitals at a time can get stuck
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -71,16 +73,30 @@ def _filled(levels: np.ndarray, electrons: tuple[int, int]) -> np.ndarray:
     return np.array([ranks < count for count in electrons], float)
 
 
+def _exchanged(integrals: Integrals, occupied: np.ndarray) -> tuple[float, np.ndarray]:
+    """Exchange the occupations of two orbitals for as long as that lowers the energy, and give that energy too."""
+    levels, occupied = np.diagonal(integrals.one_body), occupied.copy()
+    coulomb, exchange = np.einsum("ppqq->pq", integrals.two_body), np.einsum("pqqp->pq", integrals.two_body)
+    coulomb_cost, exchange_cost = (np.diagonal(m)[:, None] + np.diagonal(m) - 2 * m for m in (coulomb, exchange))
+    while True:
+        fields = levels + occupied.sum(0) @ coulomb - occupied @ exchange
+        moved = occupied[:, None] - occupied[:, :, None]  # [spin, p, q]: what p gains from q
+        changes = (moved * (fields[:, :, None] - fields[:, None]) - moved**2 * exchange_cost / 2).sum(0)
+        changes += moved.sum(0) ** 2 * coulomb_cost / 2
+        if changes.min() >= -_ROUNDING * np.abs(fields).max():
+            return float(((levels + fields) * occupied).sum()) / 2, occupied
+        p, q = np.unravel_index(changes.argmin(), changes.shape)
+        occupied[:, [p, q]] = occupied[:, [q, p]]
+
+
 def _best_basis_state(integrals: Integrals, electrons: tuple[int, int]) -> MeanField:
     """The first orbitals need not be the occupied ones: some programs sort them by symmetry."""
-    identity, found = np.eye(integrals.size), []
-    for levels in (np.arange(integrals.size), np.diagonal(integrals.one_body)):
-        for _ in range(4):
-            field, focks, _ = _measured(integrals, identity, _filled(levels, electrons))
-            found.append(field)
-            levels = np.diagonal(focks.sum(0))
-    lowest = min(field.energy for field in found)
-    return next(field for field in found if field.energy <= lowest + 1e-10 * abs(lowest))
+    shuffled = np.random.default_rng(0).random((_SHUFFLES, integrals.size))
+    orders = np.arange(integrals.size), np.diagonal(integrals.one_body), *shuffled
+    found = [_exchanged(integrals, _filled(levels, electrons)) for levels in orders]
+    lowest = min(energy for energy, _ in found)
+    occupied = next(occupied for energy, occupied in found if energy <= lowest + _ROUNDING * abs(lowest))
+    return _measured(integrals, np.eye(integrals.size), occupied)[0]
 
 
 def _iterated(integrals: Integrals, electrons: tuple[int, int], fock: np.ndarray) -> MeanField:

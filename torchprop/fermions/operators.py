@@ -10,15 +10,16 @@ from torchprop import _checks
 from torchprop._extras import require
 from torchprop.fermions.hamiltonian import Electrons, FermionHamiltonian, _checked_electrons
 from torchprop.fermions.integrals import SYMMETRY_TOLERANCE, checked_size, real_array
+from torchprop.interop.assembler import real_coefficient
 from torchprop.interop.qiskit.reading import from_qiskit
+from torchprop.pauli.sums import PauliSum
 
 _MAX_MODES = 100  # a tensor over spin orbitals takes 16 times the memory
 
 
-def from_openfermion(
-    obj: Any, electrons: Electrons | None = None, *, spin_order: str = "blocked"
-) -> FermionHamiltonian:
-    """From a `MolecularData`, an `InteractionOperator` or a `FermionOperator`, whose even modes have spin up.
+def from_openfermion(obj: Any, electrons: Electrons | None = None, *, spin_order: str = "blocked") -> Any:
+    """A `FermionHamiltonian` from a `MolecularData`, an `InteractionOperator` or a `FermionOperator`, whose
+    even modes have spin up; a `PauliSum` from a `QubitOperator` or an `IsingOperator`.
 
     Args:
         obj: Any of those.
@@ -34,6 +35,11 @@ def from_openfermion(
     8
     """
     openfermion = require("openfermion", "openfermion")
+    if isinstance(obj, openfermion.QubitOperator | openfermion.IsingOperator):
+        if electrons is not None:
+            raise ValueError("an operator on qubits becomes a PauliSum, which cannot keep a number of electrons")
+        words = (" ".join(f"{letter}{qubit}" for qubit, letter in term) for term in obj.terms)
+        return PauliSum(zip(map(real_coefficient, obj.terms.values()), words, strict=True))
     if isinstance(obj, openfermion.MolecularData):
         if obj.one_body_integrals is None or obj.two_body_integrals is None:
             raise ValueError("the MolecularData has no integrals yet; load or compute them first")
@@ -48,7 +54,8 @@ def from_openfermion(
     if isinstance(obj, openfermion.InteractionOperator):
         return _from_modes(obj.one_body_tensor, obj.two_body_tensor, obj.constant, electrons, spin_order)
     raise TypeError(
-        f"from_openfermion takes a MolecularData, an InteractionOperator or a FermionOperator, got {type(obj).__name__}"
+        "from_openfermion takes a MolecularData, an InteractionOperator, a FermionOperator or a QubitOperator, "
+        f"got {type(obj).__name__}"
     )
 
 
@@ -138,7 +145,7 @@ def _from_modes(
     if max(misses) > SYMMETRY_TOLERANCE * max(np.abs(one).max(), np.abs(two).max()):
         raise ValueError(
             "the operator is unrestricted or spinless: it does not treat the two spins alike. "
-            "Map it to qubits in its own library, and use that as a PauliSum"
+            "Map it to qubits with openfermion.jordan_wigner, and give that to from_openfermion"
         )
     return FermionHamiltonian(
         one[::2, ::2],

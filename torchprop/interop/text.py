@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
+import gzip
+import lzma
 import re
-from collections.abc import Iterator
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 from torchprop._files import PathLike
 
@@ -21,10 +28,45 @@ _MARKS = [
 _PLAIN = str.maketrans({"\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " ", "\u2212": "-", "\u2013": "-"})
 
 
-def read_text(path: PathLike) -> str:
-    """Bytes that are not Unicode become U+FFFD: harmless in a comment, and an error anywhere else."""
+def _only_member(file: IO[bytes]) -> IO[bytes]:
+    archive = zipfile.ZipFile(file)
+    names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX/")]
+    if len(names) != 1:
+        raise zipfile.BadZipFile(f"it holds {len(names)} files, and not one")
+    return archive.open(names[0])
+
+
+_PACKINGS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"PK\x03\x04": _only_member,
+}
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[IO[bytes]]:
+    """The file's content, unpacked if it is gzip, bzip2, xz, or a zip archive of one file."""
     with Path(path).open("rb") as file:
-        data = file.read(MAX_FILE_BYTES + 1)
+        start = file.peek(10)
+        unpack = next((unpack for mark, unpack in _PACKINGS.items() if re.match(mark, start, re.S)), None)
+        if unpack is None:
+            yield file
+            return
+        try:
+            with unpack(file) as content:
+                yield content
+        except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            raise ValueError(f"{path} is a compressed file that cannot be unpacked: {error}") from None
+
+
+def read_text(path: PathLike) -> str:
+    with opened(path) as file:
+        return decoded(file.read(MAX_FILE_BYTES + 1), path)
+
+
+def decoded(data: bytes, path: PathLike) -> str:
+    """Bytes that are not Unicode become U+FFFD: harmless in a comment, and an error anywhere else."""
     if len(data) > MAX_FILE_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
     unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8"

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchprop.methods.sweeps import UNIT_SEED, Sweep, as_rows
+from torchprop.methods.torch_modes import has_storage, has_tangent, in_func_transform
 
 _SCHEMA_TYPES = {"Tensor": "Tensor", "list[int]": "SymInt[]", "int": "SymInt", "bool": "bool"}
 
@@ -76,7 +76,7 @@ class Evaluator:
 
 def evaluate(evaluator: Evaluator, plan: Any, arguments: Tensor, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
     """Values of the given shape, from arguments [*batch, A] and coefficients [*batch, C] or [C]."""
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if in_func_transform() or has_tangent(arguments, coefficients):
         return evaluator.differentiable(plan, as_rows(arguments), as_rows(coefficients)).reshape(shape)
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
     if traced or (plan.fused and type(arguments) not in (Tensor, torch.nn.Parameter)):
@@ -118,7 +118,7 @@ class _Evaluate(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         arguments, coefficients, by_argument, by_coefficient = ctx.saved_tensors
         evaluator, plan = ctx.work
-        if torch.is_grad_enabled() or (by_argument is None and not torch._C._has_storage(cotangent)):
+        if torch.is_grad_enabled() or (by_argument is None and not has_storage(cotangent)):
             return *gradients_by_autograd(evaluator, plan, arguments, coefficients, cotangent), None, None, None
         if by_argument is None:
             result = evaluator.sweep(plan, arguments, coefficients, cotangent, ctx.needs_input_grad[1], cotangent.shape)

@@ -15,6 +15,7 @@ from torchprop.lowering.steps import Arguments
 from torchprop.methods.arguments import ArgumentMap
 from torchprop.methods.autograd import Evaluator, evaluate
 from torchprop.methods.sweeps import UNIT_SEED
+from torchprop.methods.torch_modes import buffers_of, may_have_hooks
 from torchprop.pauli.sums import PauliSum
 
 EVALUATORS = ("auto", "fused", "tensor", "monomial")
@@ -79,7 +80,7 @@ class Expectation(nn.Module):
         self._evaluator = _checks.choice(name, f"the evaluator of the {self.method} method", self._evaluators)
 
     def _is_fused(self) -> bool:
-        scales: Any = self._buffers["_scales"]
+        scales = buffers_of(self)["_scales"]
         if self._evaluator == "fused" and not scales.is_cpu:
             raise ValueError(f"the fused evaluator runs on a CPU only, not on {scales.device}; use 'auto' or 'tensor'")
         return scales.is_cpu and self._evaluator in ("auto", "fused")
@@ -120,10 +121,8 @@ class Expectation(nn.Module):
 
     def _is_pure(self) -> bool:
         """Whether a call does nothing but sweep: no hook runs, and no tape is recorded."""
-        kinds = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
-        hooks = (getattr(self, kind) or getattr(nn.modules.module, f"_global{kind}") for kind in kinds)
         is_ours = type(self).forward is Expectation.forward and "forward" not in vars(self)
-        return is_ours and not any(hooks) and self._sweeper() is not None
+        return is_ours and not may_have_hooks(self) and self._sweeper() is not None
 
     def _without_autograd(self, theta: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]] | None:
         """A function from rows like `theta` to their values and gradients, where one sweep gives both."""
@@ -145,7 +144,7 @@ class Expectation(nn.Module):
         for passed in (inputs, theta, coefficients):
             if isinstance(passed, Tensor):
                 dtype = passed.dtype if dtype is None else torch.promote_types(dtype, passed.dtype)
-        scales: Any = self._buffers["_scales"]
+        scales = buffers_of(self)["_scales"]
         device = scales.device
         parts = [
             _checked(self.theta if theta is None else theta, "theta", num_parameters, device),

@@ -34,6 +34,7 @@ _AMPLITUDE_SECONDS = 0.8e-9  # for each term that it goes through
 _TERM_SECONDS = 1e-7
 _SCAN_SECONDS = 3e-9  # for each word that a schedule touches
 _SCAN_BYTES = 24  # for each word of the widest space
+_ROTATION_LAUNCHES, _WORD_LAUNCHES, _SCAN_LAUNCHES = 24, 11, 110  # counted on a stand-in for a GPU
 _HOPELESS_NODES = 1e11  # a step of the scan would take hours
 _MOST_SCANNED_STEPS = 3_000_000  # over all the words' light cones
 
@@ -111,6 +112,13 @@ class Survey:
             for group in self.own_orders
         )
         return Cost(memory, seconds, memory <= self.limit)
+
+    def launches(self, method: str) -> float:
+        """About the torch operations in a step of "state" or "scan", which a GPU takes one at a time."""
+        if method == "scan":
+            return _SCAN_LAUNCHES * sum(len(group.order) * len(group.words) for group in self.own_orders or ())
+        cones = () if self.noise else self.cones
+        return sum(_ROTATION_LAUNCHES * len(cone.rotations) + _WORD_LAUNCHES * len(cone.words) for cone in cones)
 
     def vector_costs(self) -> dict[str, Cost]:
         """The scan is looked into only where a step of the others would take long enough to pay for the look."""

@@ -16,6 +16,7 @@ from torchprop.methods.base import Expectation
 from torchprop.methods.costs import Survey
 from torchprop.methods.problem import as_list, distinct_words
 from torchprop.methods.sweeps import Sweep, as_rows, as_sweep, doubles, host_rows, scratch_limit
+from torchprop.methods.torch_modes import host_array
 
 _TENSOR_BYTES = 64  # for each number of a vector, with the temporaries of one term
 
@@ -45,9 +46,7 @@ class Backend(NamedTuple):
 
 
 def _program(backend: Backend, plan: Plan) -> Any:
-    # Within torch.func, even these plain tensors would be wrapped on their way to NumPy.
-    with torch._C._DisableFuncTorch(), torch._C._DisableTorchDispatch():
-        return backend.program(plan.first_table.numpy(), plan.second_table.numpy(), plan.max_memory)
+    return backend.program(host_array(plan.first_table), host_array(plan.second_table), plan.max_memory)
 
 
 def _angles(plan: Plan, arguments: Tensor) -> Tensor:
@@ -149,6 +148,15 @@ class Vectors(Expectation):
         self._num_words = len(distinct)
         for name, column in zip(("_words", "_outputs"), np.array(pairs, np.int64).reshape(-1, 2).T, strict=True):
             self.register_buffer(name, torch.from_numpy(column.copy()), persistent=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The tables go as arrays, since `torch.load(map_location=...)` moves every tensor."""
+        return super().__getstate__() | {"_tables": tuple(map(host_array, self._tables))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases saved the tables as tensors."""
+        tables = (t.cpu() if isinstance(t, Tensor) else torch.from_numpy(t.copy()) for t in state["_tables"])
+        super().__setstate__(state | {"_tables": tuple(tables)})
 
     def _sweeper(self) -> tuple[Evaluator, Plan]:
         tensors = self._tables[0], self._tables[1], self._scales, self._words, self._outputs

@@ -20,6 +20,7 @@ from torchprop.fermions.mean_field import fock_matrices
 
 _FEW_COUPLINGS, _MOST_COUPLINGS = 5e6, 1e8  # up to which our own Lanczos is used with PySCF at hand, and without it
 _FCI_WORK = 4e10  # determinants times the fourth power of the orbitals: a minute or two
+_LEAST_GAP = 0.1  # of the largest integral: how far below the lowest determinant the ground state is taken to lie
 _CCSD_WORK = 5e9  # the square of the occupied orbitals times the fourth power of the others
 
 
@@ -38,13 +39,33 @@ def full_ci(hamiltonian: FermionHamiltonian) -> tuple[float | None, str]:
         return None, f"none: {count:.1e} determinants are too many for FCI"
     if not _has_pyscf():
         return None, f"none: FCI of {count:,} determinants needs PySCF, from the extra torchprop[chemistry]"
-    from pyscf import fci
+    energy, has_converged = _davidson(hamiltonian._integrals.rotated(_canonical(hamiltonian)[0]), electrons)
+    return energy, "FCI" if has_converged else "FCI, not converged: an upper bound"
 
-    one_body, two_body, constant = hamiltonian._integrals.rotated(_canonical(hamiltonian)[0])
-    solver = fci.direct_spin1.FCI()
-    solver.conv_tol, solver.max_cycle, solver.max_space, solver.verbose = 1e-9, 300, 24, 0
-    energy = solver.kernel(one_body, two_body, size, electrons, ecore=constant)[0]
-    return float(energy), "FCI" if solver.converged else "FCI, not converged: an upper bound"
+
+def _davidson(integrals: Integrals, electrons: tuple[int, int]) -> tuple[float, bool]:
+    """PySCF's own driver starts from one determinant, and never leaves that determinant's symmetry or spin."""
+    from pyscf import lib
+    from pyscf.fci import direct_spin1
+
+    sizes = integrals.size, electrons
+    diagonal = direct_spin1.make_hdiag(*integrals[:2], *sizes).ravel()
+    operator = direct_spin1.absorb_h1e(*integrals[:2], *sizes, 0.5)
+    floor = diagonal.min() - _LEAST_GAP * (np.abs(integrals.two_body).max() or np.abs(integrals.one_body).max() or 1.0)
+    start = np.random.default_rng(0).normal(size=len(diagonal)) / (diagonal - floor) ** 2
+    # A preconditioner that is positive makes every step a descent. The usual one is drawn to the nearest state.
+    has_converged, energies, _ = lib.davidson1(
+        lambda vectors: [direct_spin1.contract_2e(operator, vector, *sizes).ravel() for vector in vectors],
+        [start / np.linalg.norm(start)],
+        lambda residual, energy, *_: residual / (diagonal - min(energy, floor)),
+        tol=1e-10,
+        tol_residual=1e-6,
+        lindep=1e-16,
+        max_cycle=600,
+        max_space=30,
+        verbose=0,
+    )
+    return integrals.constant + float(energies[0]), bool(has_converged[0])
 
 
 def _lanczos(integrals: Integrals, electrons: tuple[int, int]) -> float:

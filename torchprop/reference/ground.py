@@ -71,7 +71,7 @@ def ground_energy(
     """
     _checks.choice(method, "method", ("auto", "exact", "dmrg"))
     if bond_dimension is not None:
-        _checks.integer(bond_dimension, "bond_dimension", 1)
+        bond_dimension = _checks.integer(bond_dimension, "bond_dimension", 1)
     if isinstance(hamiltonian, FermionHamiltonian):
         _checks.choice(method, "for fermions, method", ("auto", "exact"))
         reference = Reference(*full_ci(hamiltonian))

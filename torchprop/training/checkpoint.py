@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from pathlib import Path
 
 import torch
@@ -18,10 +19,13 @@ _SAME_START = 1e-4
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike, start: Tensor, settings: str) -> None:
+    def __init__(self, path: PathLike, start: Tensor, settings: str, alias: str = "") -> None:
+        """`alias` is how an earlier release would have spelled the settings."""
         self.path = Path(path)
-        self._start, self._settings = host_doubles(start), f"{settings} {tuple(start.shape)}".encode()
-        self._metadata = {"format": _FORMAT, "version": "2", "run": hashlib.sha256(self._settings).hexdigest()}
+        self._start = host_doubles(start)
+        self._spellings = [f"{text} {tuple(start.shape)}".encode() for text in (settings, alias)]
+        self._runs = [hashlib.sha256(text).hexdigest() for text in self._spellings]
+        self._metadata = {"format": _FORMAT, "version": "2", "run": self._runs[0]}
 
     def read(self) -> dict[str, Tensor] | None:
         """The state, on the CPU."""
@@ -36,7 +40,7 @@ class Checkpoint:
         if metadata.get("format") != _FORMAT or metadata.get("version") not in ("1", "2"):
             raise ValueError(f"{self.path} is not a checkpoint that this release of torchprop can read")
         start = self._start_of_version_1(metadata, state) if metadata["version"] == "1" else state.pop("start", None)
-        if metadata["version"] == "2" and metadata != self._metadata:
+        if metadata["version"] == "2" and metadata.get("run") not in self._runs:
             start = None
         if start is None or not torch.allclose(start, self._start, rtol=0, atol=_SAME_START):
             raise self.mismatch("starting point or other options")
@@ -44,8 +48,8 @@ class Checkpoint:
 
     def _start_of_version_1(self, metadata: dict[str, str], state: dict[str, Tensor]) -> Tensor | None:
         """It holds only a hash of its start. That is our start, or its own anchor if that has not moved."""
-        for start in (self._start, state.get("anchor", self._start).double()):
-            if hashlib.sha256(self._settings + start.numpy().tobytes()).hexdigest() == metadata.get("run"):
+        for start, text in itertools.product((self._start, state.get("anchor", self._start).double()), self._spellings):
+            if hashlib.sha256(text + start.numpy().tobytes()).hexdigest() == metadata.get("run"):
                 return start
         return None
 

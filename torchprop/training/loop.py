@@ -6,7 +6,8 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -16,15 +17,21 @@ from tqdm.auto import tqdm
 from torchprop import _checks
 from torchprop._devices import widest_float
 from torchprop._files import PathLike
+from torchprop._interrupts import Rescue
 from torchprop.circuit.circuit import Circuit
 from torchprop.methods.graph.anchoring import MissWarning
 from torchprop.methods.graph.propagate import propagate
+from torchprop.methods.numeric.module import RADIUS
 from torchprop.pauli.sums import PauliSum
 from torchprop.training.checkpoint import Checkpoint
 from torchprop.training.optimizers import LBFGS, Adam
 from torchprop.training.stepping import Objective, Step, step_of
 
 _OPTIMIZERS = {"adam": Adam, "lbfgs": LBFGS}
+_NUDGE = 2 * RADIUS  # the width of a range of angles, anywhere in which one numeric tape serves
+# A saved loss is the lowest over many tapes, whose errors training has sought out. So it may lie this many
+# times further off than a few other tapes do.
+_OTHER_TAPES, _SCATTERS = 6, 20
 
 
 class StuckWarning(UserWarning):
@@ -43,6 +50,7 @@ class Options:
         patience: Stop early when this many steps lowered no loss by more than `tolerance`.
         refresh_every: With `refresh`, make the objective again after this many steps.
         refresh_distance: With `refresh`, do so when the parameters have moved this far (root mean square).
+        cuda_graph: Whether, on CUDA, the step of a torchprop Module is captured as a graph.
 
     >>> import torchprop as tp
     >>> tp.training.Options(optimizer='lbfgs', patience=20).steps
@@ -57,8 +65,13 @@ class Options:
     tolerance: float = 1e-8
     refresh_every: int | None = None
     refresh_distance: float | None = None
+    cuda_graph: bool = field(default=True, repr=False)  # the repr names a checkpoint's run, and this changes no result
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_as_given", repr(self))  # which names the checkpoints of earlier releases
+        for option in fields(self):
+            object.__setattr__(self, option.name, _checks.plain(getattr(self, option.name)))
+        _checks.flag(self.cuda_graph, "cuda_graph")
         _checks.choice(self.optimizer, "optimizer", _OPTIMIZERS)
         _checks.choice(self.schedule, "schedule", ("cosine", "constant"))
         _checks.integer(self.steps, "steps", 1)
@@ -168,8 +181,8 @@ def train(
         options: How to train; by default `Options()`.
         progress: Whether to show a bar; by default it does on a terminal.
         refresh: Makes the objective for given parameters, in place of `objective`; see `moving_truncation`.
-        checkpoint: A file written every `checkpoint_seconds`. The same call resumes from it,
-            and ends exactly where it would have ended without the break.
+        checkpoint: A file written every `checkpoint_seconds`, and at Ctrl-C. The same call resumes from it,
+            and with an exact method ends where it would have ended without the break.
         callback: Called with the step, the parameters and their losses.
 
     Raises:
@@ -182,7 +195,7 @@ def train(
     >>> bool((result.loss < result.history[0]).all())
     True
     """
-    options = options or Options()
+    options, checkpoint_seconds = options or Options(), _checks.plain(checkpoint_seconds)
     if (objective is None) == (refresh is None):
         raise ValueError("give either an objective or refresh")
     if (refresh is None) != (options.refresh_every is None and options.refresh_distance is None):
@@ -196,37 +209,42 @@ def train(
     shape, start = start.shape, start.detach().reshape(-1, start.shape[-1]).clone()
 
     run = _Run(start, options)
-    store = None if checkpoint is None else Checkpoint(checkpoint, start, repr(options))
+    store = (
+        None if checkpoint is None else Checkpoint(checkpoint, start, repr(options), getattr(options, "_as_given", ""))
+    )
     if store and (state := store.read()):
         run.restore(state)
 
     def fresh_step() -> Step:
         current: Any = refresh(run.tensors["anchor"].view(shape)) if refresh else objective
-        return step_of(current, start, shape, callback is not None)
+        return step_of(current, start, shape, callback is not None, options.cuda_graph)
 
     step = fresh_step()
-    if store and run.counts["step"]:
-        loss = step(run.tensors["best"])[0]
-        # Other devices add in another order, and a moving truncation may then keep other terms.
-        error = 1e-3 if refresh else max(1e-5, 1000 * torch.finfo(start.dtype).eps)
-        size = float(run.history.nan_to_num(0, 0, 0).abs().max())
-        if not torch.allclose(loss.to(start), run.tensors["lowest"], rtol=error, atol=1e-7 + error * size / 100):
-            raise store.mismatch("objective")
+    if store and run.counts["step"] and not _is_same_objective(step, run, start, refresh is not None):
+        raise store.mismatch("objective")
+
+    def save() -> None:
+        if store:
+            store.write(run.state())
 
     hidden, written = None if progress is None else not progress, time.monotonic()
-    with tqdm(total=options.steps, initial=run.counts["step"], desc="training", leave=False, disable=hidden) as bar:
+    bar = tqdm(total=options.steps, initial=run.counts["step"], desc="training", leave=False, disable=hidden)
+    with bar, Rescue(save) if store else nullcontext() as rescue:
+        update = rescue.update if rescue else nullcontext
         while not run.counts["stopped"]:
             if refresh and run.is_stale(options):
-                run.move_anchor()
+                with update():
+                    run.move_anchor()
                 step = fresh_step()
             loss, gradient = step(run.optimizer.theta)
             if callback:
                 callback(run.counts["step"], run.optimizer.theta.view(shape).clone(), loss.view(shape[:-1]))
-            run.take_step(loss, gradient, options)
+            with update():
+                run.take_step(loss, gradient, options)
             if bar.update():
                 bar.set_postfix(loss=f"{run.tensors['lowest'].min():.6g}", refresh=False)
             if store and (run.counts["stopped"] or time.monotonic() - written >= checkpoint_seconds):
-                store.write(run.state())
+                save()
                 written = time.monotonic()
 
     history = run.history[: run.counts["step"]].view(-1, *shape[:-1])
@@ -244,6 +262,25 @@ def train(
         with torch.no_grad():
             own.copy_(result.best_theta)
     return result
+
+
+def _is_same_objective(step: Step, run: _Run, start: Tensor, is_moving: bool) -> bool:
+    """Whether the best parameters still have their loss, as nearly as the objective can repeat itself."""
+    best, lowest = run.tensors["best"], run.tensors["lowest"]
+    # Other devices add in another order, and a moving truncation may then keep other terms.
+    error = 1e-3 if is_moving else max(1e-5, 1000 * torch.finfo(start.dtype).eps)
+    size, loss = float(run.history.nan_to_num(0, 0, 0).abs().max()), step(best)[0].to(start)
+    # A loss is infinite where the run was saved between a refresh and its first step.
+    miss = float(((loss - lowest).abs() - error * lowest.abs()).nan_to_num(0, 0, 0).max()) - 1e-7 - error * size / 100
+    generator, scatter = torch.Generator("cpu").manual_seed(0), 0.0
+    for _ in range(_OTHER_TAPES):
+        if miss <= _SCATTERS * scatter:
+            break
+        # The numeric method's value depends on where its tape was recorded. Going away and coming near records another.
+        nudge = (torch.rand(best.shape, generator=generator, device="cpu") - 0.5).to(best) * _NUDGE
+        other = [step(angles)[0] for angles in (best + 3 * _NUDGE, best + nudge, best)][-1]
+        scatter = max(scatter, float((other.to(start) - loss).abs().max()))
+    return miss <= _SCATTERS * scatter
 
 
 def _gained_nothing(result: Result) -> bool:

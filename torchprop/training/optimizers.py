@@ -5,13 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchprop import _devices
+
 
 class Adam:
     """torch's Adam, which acts on each entry alone and so keeps the rows apart."""
 
     def __init__(self, theta: Tensor) -> None:
         self.theta = theta.clone()
-        self._adam = torch.optim.Adam([self.theta], fused=theta.device.type in ("cpu", "cuda"))
+        self._adam = torch.optim.Adam([self.theta], fused=theta.is_cpu or _devices.is_cuda(theta.device))
 
     def step(self, loss: Tensor, gradient: Tensor, lr: float) -> None:
         self._adam.param_groups[0]["lr"] = lr
@@ -27,7 +29,7 @@ class Adam:
     def restore(self, state: dict[str, Tensor]) -> None:
         self.theta.copy_(state.pop("theta"))
         # torch puts each entry where this device's Adam wants it.
-        self._adam.load_state_dict({**self._adam.state_dict(), "state": {0: state}})
+        self._adam.load_state_dict({**self._adam.state_dict(), "state": {0: state} if state else {}})
 
 
 class LBFGS:

@@ -38,7 +38,7 @@ def best_product_state(
         else _checks.integer(num_qubits, "num_qubits", hamiltonian.num_qubits)
     )
     coefficients = np.array([list(hamiltonian._terms.values())])
-    energies, vectors = anneal(hamiltonian, coefficients, size, real, _checks.integer(tries, "tries", 1), seed)
+    energies, vectors = anneal(hamiltonian, coefficients, size, bool(real), _checks.integer(tries, "tries", 1), seed)
     return float(energies[0]), torch.from_numpy(vectors[0])
 
 
@@ -46,6 +46,7 @@ def anneal(
     hamiltonian: PauliSum, coefficients: np.ndarray, num_qubits: int, real: bool, tries: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best energy and Bloch vectors for each row of `coefficients`."""
+    seed = _checks.integer(seed, "seed", -(2**40))
     words = [[3 * qubit + "XYZ".index(letter) for qubit, letter in word] for word in hamiltonian._terms]
     components = np.array([component for word in words for component in word], np.int64)
     owners = np.repeat(np.arange(len(words)), [len(word) for word in words])

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchprop import _devices
 from torchprop.methods.base import Expectation
 
 Objective = Callable[..., Tensor]
@@ -17,13 +18,13 @@ Step = Callable[[Tensor], tuple[Tensor, Tensor]]  # rows [R, P] to losses [R] an
 _WARM_UP = 3  # calls before a capture, in which libraries make their plans and workspaces
 
 
-def step_of(objective: Objective, rows: Tensor, shape: torch.Size, has_callback: bool) -> Step:
+def step_of(objective: Objective, rows: Tensor, shape: torch.Size, has_callback: bool, may_capture: bool) -> Step:
     """Only our own Modules are cut short. Another objective may do anything, and a callback may change a Module."""
     step: Step = functools.partial(_by_autograd, objective, shape)
     if not isinstance(objective, Expectation) or has_callback or not objective._is_pure():
         return step
     step = objective._without_autograd(rows) or step
-    return captured(step, rows) if can_capture(rows.device) else step
+    return captured(step, rows) if may_capture and _devices.is_cuda(rows.device) else step
 
 
 @torch.enable_grad()
@@ -36,45 +37,45 @@ def _by_autograd(objective: Objective, shape: torch.Size, rows: Tensor) -> tuple
     return loss.detach().reshape(-1), gradient.reshape(rows.shape)
 
 
-def can_capture(device: torch.device) -> bool:
-    return device.type == "cuda"
+class _Captured:
+    """A step as one launch."""
 
+    def __init__(self, step: Step, rows: Tensor) -> None:
+        # A graph has only the addresses of the tensors that the step reads, so the step must live as long as it does.
+        self._step, self._rows = step, rows.detach().clone()
+        with torch.cuda.device(rows.device):
+            own, stream, self._graph = torch.cuda.current_stream(), torch.cuda.Stream(), torch.cuda.CUDAGraph()
+            stream.wait_stream(own)
+            try:
+                # After a failed capture `torch.cuda.graph` stays on its stream, and this block goes back to ours.
+                with torch.cuda.stream(stream):
+                    for _ in range(_WARM_UP):
+                        step(self._rows)
+                    with torch.cuda.graph(self._graph, stream=stream):
+                        self._results = step(self._rows)
+            finally:
+                own.wait_stream(stream)
 
-def record(
-    work: Callable[[], tuple[Tensor, Tensor]], device: torch.device
-) -> tuple[Callable[[], None], tuple[Tensor, Tensor]]:
-    """A function that launches the same kernels again, and the tensors that those write their results to."""
-    with torch.cuda.device(device):
-        stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
-        stream.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(stream):
-            for _ in range(_WARM_UP):
-                work()
-        torch.cuda.current_stream().wait_stream(stream)
-        with torch.cuda.graph(graph, stream=stream):
-            results = work()
-    return graph.replay, results
+    def __call__(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        self._rows.copy_(rows)
+        self._graph.replay()
+        return self._results[0].clone(), self._results[1].clone()
 
 
 def captured(step: Step, rows: Tensor) -> Step:
     """The step as one launch, once a replay at other angles has agreed with the step itself."""
     step(rows)  # an error of the user's is raised as it is
-    given = rows.detach().clone()
     try:
-        replay, results = record(lambda: step(given), rows.device)
-
-        def replayed(rows: Tensor) -> tuple[Tensor, Tensor]:
-            given.copy_(rows)
-            replay()
-            return results[0].clone(), results[1].clone()
-
+        replayed = _Captured(step, rows)
         for ours, plain in zip(replayed(rows + 1e-2), step(rows + 1e-2), strict=True):
             if not torch.allclose(ours, plain, 1e-4, 1e-4 * float(plain.nan_to_num().abs().max()), equal_nan=True):
                 raise RuntimeError("its replay gives other numbers")
     except (RuntimeError, MemoryError) as error:
         cause = str(error).strip().partition("\n")[0]
         warnings.warn(
-            f"the step could not be captured as a CUDA graph ({cause}), so it runs launch by launch", stacklevel=4
+            f"the step could not be captured as a CUDA graph ({cause}), so it runs launch by launch; "
+            "cuda_graph=False spares the try",
+            stacklevel=4,
         )
         return step
     return replayed

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import re
 
 from torchprop import _checks
 from torchprop._files import PathLike
+from torchprop.interop.observables.hdf5 import is_hdf5, read_dataset
 from torchprop.interop.observables.json_terms import read_json
 from torchprop.interop.observables.lines import read_lines
 from torchprop.interop.observables.printed import read_printed
@@ -14,11 +16,12 @@ from torchprop.interop.text import read_text
 from torchprop.pauli.sums import PauliSum
 
 
-def read_observable(path: PathLike, qubit_order: str | None = None) -> PauliSum:
+def read_observable(path: PathLike, qubit_order: str | None = None, *, key: str | None = None) -> PauliSum:
     r"""Read OpenFermion text, sparse text, dense labels, CSV, JSON, or what Qiskit, PennyLane or Cirq print.
 
     `qubit_order` says where qubit 0 stands in a dense label such as "XIZ": "left", or "right"
-    as in Qiskit. A file with dense labels is refused without it.
+    as in Qiskit. A file with dense labels is refused without it. `key` picks a dataset of
+    an HDF5 file that has several, as HamLib's do. Any of these files may be compressed.
 
     Raises:
         ValueError: With the path and the line, for anything that is not understood.
@@ -32,7 +35,13 @@ def read_observable(path: PathLike, qubit_order: str | None = None) -> PauliSum:
     0.5 X0 X1 - 1 Z2
     """
     terms = Terms(None if qubit_order is None else _checks.choice(qubit_order, "qubit_order", ("left", "right")))
-    text = read_text(path)
+    # A pipe can be read only once, and HDF5 cannot come through one.
+    if os.path.isfile(path) and is_hdf5(path):
+        text = read_dataset(path, key)
+    else:
+        text = read_text(path)
+        if key is not None:
+            raise ValueError(f"key picks a dataset of an HDF5 file, and {path} is none")
     try:
         if not read_printed(text, terms):
             (read_json if re.match(r'\s*+(\{|\[\s*+[\[{"])', text) else read_lines)(text, terms)

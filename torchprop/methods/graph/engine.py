@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from torchprop import _devices
 from torchprop._memory import MemoryGuard, MemoryLimitError, nodes_that_fit
 from torchprop.lowering.dependencies import find_dependencies
 from torchprop.lowering.schedule import SEARCH_BUDGET, Group, schedule, schedule_under_weight_cutoff, written_order
@@ -115,7 +116,7 @@ class Engine:
     def uses_torch(self, group: Group) -> bool:
         """Under a cutoff the schedule's estimate is far too high, so "auto" then stays with Numba."""
         is_large = _WORDS_WORTH_A_GPU * len(group.order) < group.cost < math.inf and not self.cutoffs.given()
-        return self.frontier == "tensor" or (self.frontier == "auto" and self.device.type == "cuda" and is_large)
+        return self.frontier == "tensor" or (self.frontier == "auto" and _devices.is_cuda(self.device) and is_large)
 
     def _frontier(
         self, group: Group, program: Program, importance: Importance, guard: MemoryGuard

@@ -19,10 +19,11 @@ from torchprop.methods.base import EVALUATORS, Expectation
 from torchprop.methods.graph import flat
 from torchprop.methods.graph.evaluators.choice import EVALUATOR
 from torchprop.methods.graph.evaluators.plan import Plan, graph_of
-from torchprop.methods.graph.evaluators.single import Single, is_plain_mode
+from torchprop.methods.graph.evaluators.single import Single
 from torchprop.methods.graph.evaluators.tensor import primitive_table
 from torchprop.methods.graph.nodes import OUTPUT, Graph, count_paths
 from torchprop.methods.graph.truncation import Truncation
+from torchprop.methods.torch_modes import buffers_of, is_plain_mode
 from torchprop.pauli.sums import PauliSum
 
 
@@ -92,19 +93,19 @@ class Surrogate(Expectation):
     def _shortcut(self, theta: Tensor | None) -> Tensor | None:
         if not (is_plain_mode() and self._single and self._is_direct and self._evaluator == "auto") or self._sizes[1]:
             return None
-        buffers: dict[str, Any] = self._buffers
+        buffers = buffers_of(self)
         scales, ready = buffers["_scales"], self._ready
         if ready is None or ready.plan.scales is not scales or ready.address != scales.data_ptr():  # it has been moved
             if not scales.is_cpu or scales.dtype != torch.float64 or type(scales) is not Tensor:
                 return None
             self._ready = ready = Single(self._plan())
-        return ready.value(self._parameters.get("theta") if theta is None else theta, buffers.get("coefficients"))
+        return ready.value(self.theta if theta is None else theta, buffers.get("coefficients"))
 
     def _sweeper(self) -> tuple[Evaluator, Plan]:
         return EVALUATOR, self._plan()
 
     def _plan(self) -> Plan:
-        buffers: dict[str, Any] = self._buffers  # as attributes, they would cost a tenth of a small graph's step
+        buffers = buffers_of(self)
         sizes = self._levels, len(self._angles), len(self._observables)
         return Plan(
             buffers["_nodes"],

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprop._kernels.threads import borrow, give_back
+from torchprop._kernels.threads import borrow, give_back, stop_if_cancelled
 from torchprop.lowering.steps import Lowered
 from torchprop.methods.numeric.operators import Operator
 from torchprop.methods.numeric.propagation import Propagation
@@ -124,6 +124,7 @@ class Model:
         memory = borrow(size)
         cells = memory[:size].reshape(-1, 2)
         for region, tape in zip(self.regions, recording.tapes, strict=True):
+            stop_if_cancelled()
             seed = 0.0 if seeds is None else seeds[region.output]
             weighted = tape._replace(weights=seed * tape.weights) if seed else tape
             value = weighted.replay(

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from torchprop._kernels.threads import in_parallel
+from torchprop._kernels.threads import in_parallel, stop_if_cancelled
 from torchprop._memory import MemoryLimitError
 from torchprop.methods.numeric import chunks, meetings
 from torchprop.methods.numeric.chunks import QUEUES, Limits
@@ -221,6 +221,7 @@ class Propagation:
                 )
                 self._put_tape_aside(worker)
                 self._check_memory(len(self._store.words))
+                stop_if_cancelled()
                 if time.monotonic() > self._deadline:
                     raise TimeoutError
                 if status == meetings.NEEDS_PAGES:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchprop._kernels.threads import borrow, give_back, in_parallel
+from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_parallel, in_pieces
 from torchprop.methods.scan.fused_kernel import empty_walk, scan_words
 from torchprop.methods.scan.program import START, Program, lengths_of
 
@@ -36,9 +36,13 @@ def words_and_gradients(
     seeds = np.empty((0, 0)) if weights is None else weights
 
     def work(k: int) -> None:
-        own, taken = (firsts, (k, threads)) if by_rows else (np.array(shares[k], np.int64), (0, 1))
-        vectors = scratch[k * each :], scratch[k * each + total :], empty_walk()
-        scan_words(program, own, np.array(taken), waves, seeds, words, gradients[0 if by_rows else k], *vectors)
+        own, (first, stride) = (firsts, (k, threads)) if by_rows else (np.array(shares[k], np.int64), (0, 1))
+        vectors, sums = (scratch[k * each :], scratch[k * each + total :], empty_walk()), gradients[0 if by_rows else k]
+        piece = max(WORK_OF_A_PIECE // int(costs.max()), 1)  # in words of one sample
+        for start, stop in in_pieces(0, rows, stride * max(piece // len(firsts), 1)):
+            arrays = waves[start:stop], seeds[start:stop], words[start:stop], sums[start:stop]
+            for some in in_pieces(0, len(own), piece):
+                scan_words(program, own[slice(*some)], np.array([first, stride]), *arrays, *vectors)
 
     in_parallel(work, threads)
     give_back(scratch)

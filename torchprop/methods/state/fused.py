@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchprop._kernels.threads import borrow, give_back, in_parallel
+from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_parallel, in_pieces
 from torchprop.methods.state.fused_kernel import PLACES, SCRATCH, Batch, run_stages
 from torchprop.methods.state.stages import START, Program
 from torchprop.methods.sweeps import SCRATCH_LIMIT
@@ -24,11 +24,13 @@ class _Workers:
         self._stride, self._first = self._length * (1 + seeds), threads * SCRATCH
         self.memory = borrow(self._first + self._stride * (1 if shared else threads))
         self._places = np.empty((threads, PLACES), np.int64)
+        self._piece = max(WORK_OF_A_PIECE * len(program.stages) // (length * max(len(program.terms), 1)), 1)
 
     def run(self, thread: int, batch: Batch, first: int, last: int, part: int = 0, parts: int = 1) -> None:
         vectors = self.memory[self._first + (0 if self._shared else thread * self._stride) :]
         own = self.memory[thread * SCRATCH :], self._places[thread]
-        run_stages(self.program, batch, vectors, vectors[self._length :], *own, first, last, part, parts)
+        for stages in in_pieces(first, last, self._piece):
+            run_stages(self.program, batch, vectors, vectors[self._length :], *own, *stages, part, parts)
 
 
 def words_and_gradients(

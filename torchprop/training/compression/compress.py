@@ -160,7 +160,7 @@ def _checked(
         )
     least = max(target.num_qubits, circuit.num_qubits if circuit is not None else 1)
     size = least if num_qubits is None else _checks.integer(num_qubits, "num_qubits", least)
-    _checks.integer(steps, "steps", 1)
+    steps = _checks.integer(steps, "steps", 1)
     formulas = None if isinstance(target, Circuit) else Formulas(target, _checks.real(duration, "time"), size)
     if circuit is None:
         if theta is not None:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprop._kernels.threads import borrow, give_back, in_parallel
+from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_parallel, in_pieces
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.parts import Part, split
 from torchprop.methods.graph.evaluators.plan import Plan, derived, graph_of
@@ -99,8 +99,9 @@ def sweep(
         scratch = borrow(size * threads)
 
         def work(index: int) -> None:
-            first = index * share
-            sweep_blocks(*inputs, scratch[index * size :], first, min(first + share, batch), (0,) * width)
+            piece = max(WORK_OF_A_PIECE // size, 1) * width
+            for rows in in_pieces(index * share, min((index + 1) * share, batch), piece):
+                sweep_blocks(*inputs, scratch[index * size :], *rows, (0,) * width)
 
         work(0) if share >= batch else in_parallel(work, -(-batch // share))
         give_back(scratch)

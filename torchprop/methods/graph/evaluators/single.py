@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchprop._kernels.threads import borrow, give_back
 from torchprop.methods.autograd import gradients_by_autograd
@@ -20,6 +19,7 @@ from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.parts import Part
 from torchprop.methods.graph.evaluators.plan import Plan
 from torchprop.methods.sweeps import ONE
+from torchprop.methods.torch_modes import has_tangent
 
 _PLAIN = Tensor, torch.nn.Parameter
 _NOTHING = np.empty((0, 0))
@@ -57,19 +57,10 @@ class Single:
             and theta.is_cpu
             and coefficients.is_cpu
             and torch.is_grad_enabled()
-            and forward_ad._current_level < 0
+            and not has_tangent(theta, coefficients)
         ):
             return _apply(theta, coefficients, self)
         return None
-
-
-def is_plain_mode() -> bool:
-    return not (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._is_tracing()
-        or torch._C._len_torch_dispatch_stack()
-    )
 
 
 class _Energy(torch.autograd.Function):
@@ -96,4 +87,4 @@ class _Energy(torch.autograd.Function):
 
 
 # Without the Python layer that serves torch.func.
-_apply = super(torch.autograd.Function, _Energy).apply
+_apply = getattr(super(torch.autograd.Function, _Energy), "apply", _Energy.apply)

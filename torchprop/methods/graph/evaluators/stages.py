@@ -14,6 +14,7 @@ from torchprop.methods.graph.evaluators.monomials import monomial_terms
 from torchprop.methods.graph.nodes import Graph
 
 SPARSE_DEVICES = {"cpu", "cuda"}  # other kinds, such as MPS and the back ends of plug-ins, may have no sparse tensors
+_ALIGNMENT = 4  # cells: cuSPARSE writes only to addresses that are multiples of 16 bytes, which is four of float32
 
 
 class Stage(NamedTuple):
@@ -69,9 +70,17 @@ def _stage(first: int, count: int, terms: Terms, like: Tensor) -> Stage:
 
 def _finished(terms: Terms, bounds: np.ndarray, results: np.ndarray, like: Tensor) -> Stages:
     """Stage k fills the cells bounds[k]:bounds[k + 1]. The cells before those are inputs, or 0."""
+    sizes = np.diff(bounds, prepend=0)
+    gaps = np.cumsum(-sizes % _ALIGNMENT)  # the unused cells before each stage
+    places = np.arange(bounds[-1]) + np.repeat(np.append(0, gaps[:-1]), sizes)
+    terms, results, bounds = (
+        Terms(places[terms.targets], places[terms.factors], terms.scales),
+        places[results],
+        bounds + gaps,
+    )
     terms = terms.chosen(np.argsort(terms.targets, kind="stable"))
     ends = np.searchsorted(terms.targets, bounds).tolist()
-    pieces = zip(bounds.tolist(), np.diff(bounds).tolist(), ends, ends[1:], strict=False)
+    pieces = zip(bounds.tolist(), sizes[1:].tolist(), ends, ends[1:], strict=False)
     stages = [
         _stage(first, count, terms.chosen(slice(start, end)), like)
         for first, count, start, end in pieces

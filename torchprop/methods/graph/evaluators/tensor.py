@@ -11,7 +11,6 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
 from torchprop import _text
 from torchprop._devices import device_memory
@@ -21,6 +20,7 @@ from torchprop.methods.graph.evaluators.plan import Plan, derived, graph_of
 from torchprop.methods.graph.evaluators.stages import Stages, level_stages, monomial_stages, uses_sparse
 from torchprop.methods.graph.nodes import CHILD, FACTOR, OUTPUT, count_paths
 from torchprop.methods.sweeps import Sweep, as_rows, scratch_limit
+from torchprop.methods.torch_modes import is_fake
 
 
 def primitive_table(arguments: Tensor, num_angles: int) -> Tensor:

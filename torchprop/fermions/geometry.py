@@ -1,0 +1,114 @@
+"""Atoms and their positions, from pairs, Cartesian text or a Z-matrix.
+
+PySCF would evaluate text as Python, so it gets only numbers that have been read here.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torchprop import _checks
+from torchprop._extras import require
+
+Atom = tuple[str, list[float]]
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:(?:[ed]|\*\^)[+-]?[0-9]+)?", re.I)
+_LABELLED = re.compile(r"([A-Za-z]{1,2})((?:[0-9_(:@'+-][\w():'+-]*)?)")
+_SAME_PLACE = 1e-4
+
+
+def number_in(text: str) -> float | None:
+    """Fortran and Mathematica have exponents of their own."""
+    value = float(re.sub(r"[dD]|\*\^", "e", text)) if _NUMBER.fullmatch(text) else math.inf
+    return value if math.isfinite(value) else None
+
+
+def atomic_number(symbol: str) -> int:
+    return int(require("pyscf.data.elements", "chemistry").ELEMENTS.index(symbol))
+
+
+def element_of(name: Any) -> str:
+    """From a symbol, an atomic number, or a label such as C12 or H_a."""
+    elements, text = require("pyscf.data.elements", "chemistry").ELEMENTS, str(_checks.plain(name))
+    if re.fullmatch(r"[0-9]{1,3}(\.0*)?", text) and 0 < float(text) < len(elements):
+        return str(elements[int(float(text))])
+    letters, label = match.groups() if (match := _LABELLED.fullmatch(text)) else ("", "")
+    symbol = {"D": "H", "T": "H"}.get(letters.upper(), letters.capitalize())
+    if symbol not in elements[1:]:
+        raise ValueError(f"{text[:40]!r} is no element, atomic number or label such as C1")
+    # In the files of biochemistry, CD1 is a carbon atom and HE2 a hydrogen atom.
+    if label and len(letters) == 2 and letters.isupper() and letters[0] in "HCNOS" and symbol not in ("Cl", "Si"):
+        raise ValueError(f"the label {text!r} may mean {letters[0]} or {symbol}; write the element")
+    return symbol
+
+
+def checked_atoms(atoms: Iterable[Any]) -> list[Atom]:
+    """Each is (element, position), or (element, x, y, z)."""
+    if not _checks.is_collection(atoms):
+        raise TypeError(f"atoms must be text, a path, or (element, position) pairs, got {type(atoms).__name__}")
+    checked: list[Atom] = []
+    for atom in atoms:
+        try:
+            name, *values = atom.replace(",", " ").split() if isinstance(atom, str) else atom
+            values = values[0] if len(values) == 1 and not isinstance(values[0], str) else values
+            position = [_checks.real(number_in(v) if isinstance(v, str) else v, "it") for v in values]
+            if len(position) != 3:
+                raise ValueError
+        except (ValueError, TypeError):
+            raise ValueError(f"an atom is an element and three coordinates, as in 'H 0 0 0.74', got {atom!r}") from None
+        if any(math.dist(position, other) < _SAME_PLACE for _, other in checked):
+            raise ValueError(f"two atoms are at {position}")
+        checked.append((element_of(name), position))
+    if not checked:
+        raise ValueError("the molecule has no atoms")
+    return checked
+
+
+def atoms_in(text: str) -> list[Atom]:
+    """An atom on each line, or between semicolons. Only a Z-matrix starts with an element alone."""
+    lines = [line.strip() for whole in text.splitlines() for line in whole.partition("#")[0].split(";") if line.strip()]
+    is_matrix = lines and len(lines[0].replace(",", " ").split()) == 1
+    return checked_atoms(_from_z_matrix(lines) if is_matrix else lines)
+
+
+def _from_z_matrix(lines: Sequence[str]) -> list[Atom]:
+    """Atoms are referred to by number or by label, X is a dummy, and lines such as `r = 0.97` define names."""
+    rows = [re.split(r"[\s,=]+", line) for line in lines if not re.fullmatch(r"(variables|constants):?", line, re.I)]
+    values = {row[0]: number_in(row[1]) for row in rows if len(row) == 2}
+    rows = [row for row in rows if len(row) != 2 or values[row[0]] is None]
+    labels, numeric = [row[0] for row in rows], []
+
+    def earlier(cell: str) -> int:
+        return int(cell) if cell.isdecimal() else labels.index(cell) + 1 if labels.count(cell) == 1 else 0
+
+    def size(cell: str) -> float | None:
+        named = values.get(cell.lstrip("+-"))
+        return number_in(cell) if named is None else -named if cell.startswith("-") else named
+
+    for index, row in enumerate(rows):
+        atoms, sizes = list(map(earlier, row[1::2])), [s for cell in row[2::2] if (s := size(cell)) is not None]
+        if (
+            not len(row) // 2 == len(set(atoms)) == len(sizes) == min(index, 3)
+            or not all(0 < atom <= index for atom in atoms)
+            or not all(length > 0 for length in sizes[:1])
+            or not all(0 <= angle <= 180 for angle in sizes[1:2])
+        ):
+            parts = (
+                "an element",
+                "an earlier atom and a length",
+                "another and an angle up to 180",
+                "a third and a dihedral",
+            )
+            raise ValueError(
+                f"row {index + 1} of the Z-matrix, {' '.join(row)[:60]!r}, must be {', '.join(parts[: index + 1])}"
+            )
+        numeric.append(" ".join(["H", *(f"{atom} {value!r}" for atom, value in zip(atoms, sizes, strict=True))]))
+    placed = require("pyscf.gto.mole", "chemistry").from_zmatrix("\n".join(numeric))
+    return [
+        (label, position.tolist())
+        for label, (_, position) in zip(labels, placed, strict=True)
+        if not re.fullmatch(r"X[0-9]*", label, re.I)
+    ]

@@ -1,0 +1,72 @@
+"""Recognise integrals that were computed again, and find how their orbitals have turned.
+
+A second run of a chemistry program gives orbitals other signs, and mixes degenerate ones at will.
+A *sketch* of the integrals is a few matrices, small enough for a checkpoint. The first ones turn
+with the orbitals, which fixes the rotation but for a sign or an angle for each symmetry species. The last one
+is the field of a random density, which tells the right signs and angles from the wrong ones.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import polar
+from scipy.optimize import least_squares
+
+from torchprop.fermions.integrals import Integrals
+
+_TOLERANCE = 2e-5  # over the largest entry of a matrix; a frozen core passes on the convergence error of its mean field
+_DEGENERATE = 1e-3  # between levels, over their size; closer ones are allowed to mix
+_MOST_UNKNOWNS = 2000
+_TRIES = 150  # in D2h, one choice of signs in 16 is right
+
+
+def _field(integrals: Integrals, orbitals: np.ndarray) -> np.ndarray:
+    # The legacy generator promises the same numbers in every release of NumPy.
+    density = np.random.RandomState(0).normal(size=orbitals.shape)
+    return orbitals.T @ np.tensordot(integrals.two_body, orbitals @ density @ orbitals.T) @ orbitals
+
+
+def sketch_of(integrals: Integrals) -> np.ndarray:
+    one, two = integrals.one_body, integrals.two_body
+    rows = two.reshape(len(one), -1)
+    turning = one, np.einsum("pqrr->pq", two), np.einsum("prrq->pq", two), rows @ rows.T
+    return np.array([*turning, _field(integrals, np.eye(len(one)))])
+
+
+def rotation_to(integrals: Integrals, sketch: np.ndarray) -> np.ndarray | None:
+    """The orbitals, as columns, in which `integrals` have this sketch; None if they are another Hamiltonian's."""
+    ours, size = sketch_of(integrals), integrals.size
+    if ours.shape != sketch.shape:
+        return None
+    scales = np.abs(sketch).max((1, 2), keepdims=True) + 1e-300
+    ours, theirs = ours / scales, sketch / scales
+    if np.abs(ours - theirs).max() <= _TOLERANCE:
+        return np.eye(size)
+    candidates = _intertwiners(ours[:-1], theirs[:-1])
+
+    def rotation(weights: np.ndarray) -> np.ndarray:
+        return polar(np.tensordot(weights, candidates, 1))[0]
+
+    def misses(weights: np.ndarray) -> np.ndarray:
+        turn = rotation(weights)
+        return (np.concatenate([turn.T @ ours[:-1] @ turn, _field(integrals, turn) / scales[-1:]]) - theirs).ravel()
+
+    for weights in np.random.default_rng(0).normal(size=(_TRIES if len(candidates) else 0, len(candidates))):
+        fit = least_squares(misses, weights, max_nfev=20, ftol=1e-3, xtol=1e-12, gtol=1e-12)
+        if np.abs(fit.fun).max() <= _TOLERANCE:
+            return rotation(fit.x)
+    return None
+
+
+def _intertwiners(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """A basis of the matrices R with ours[k] R = R theirs[k] for every k. They mix only equal levels of the sum."""
+    (levels, left), (other_levels, right) = np.linalg.eigh(ours.sum(0)), np.linalg.eigh(theirs.sum(0))
+    rows, columns = np.nonzero(np.abs(levels[:, None] - levels) <= _DEGENERATE)
+    if np.abs(levels - other_levels).max() > len(ours) * _TOLERANCE or len(rows) > _MOST_UNKNOWNS:
+        return np.zeros((0, *left.shape))
+    normal, same_row, same_column = 0.0, rows[:, None] == rows, columns[:, None] == columns
+    for a, b in zip(left.T @ ours @ left, right.T @ theirs @ right, strict=True):  # the normal equations of a R - R b
+        by_rows, by_columns = np.ix_(rows, rows), np.ix_(columns, columns)
+        normal += (a @ a)[by_rows] * same_column + (b @ b)[by_columns] * same_row - 2 * a[by_rows] * b[by_columns]
+    errors, solutions = np.linalg.eigh(normal)
+    return np.array([(left[:, rows] * x) @ right[:, columns].T for x in solutions.T[errors <= (10 * _TOLERANCE) ** 2]])

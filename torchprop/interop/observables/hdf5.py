@@ -1,0 +1,50 @@
+"""HDF5 files as HamLib publishes them: each dataset is the text of one OpenFermion operator."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from typing import IO, Any
+
+from torchprop._extras import require
+from torchprop._files import PathLike
+from torchprop.interop.text import MAX_FILE_BYTES, decoded, opened
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_KEYS_SHOWN = 8
+
+
+def is_hdf5(path: PathLike) -> bool:
+    with opened(path) as file:
+        return file.read(len(_SIGNATURE)) == _SIGNATURE
+
+
+def read_dataset(path: PathLike, key: str | None) -> str:
+    with open(path, "rb") as plain:
+        if plain.read(len(_SIGNATURE)) == _SIGNATURE:
+            return _text_of(plain, path, key)
+    # HDF5 jumps about in its file, which a compressed stream cannot do quickly.
+    with opened(path) as packed, tempfile.TemporaryFile() as unpacked:
+        shutil.copyfileobj(packed, unpacked)
+        return _text_of(unpacked, path, key)
+
+
+def _text_of(source: IO[bytes], path: PathLike, key: str | None) -> str:
+    h5py = require("h5py", "hdf5")
+    try:
+        with h5py.File(source, "r") as file:
+            datasets: dict[str, Any] = {}
+            file.visititems(lambda name, item: datasets.update({name: item} if isinstance(item, h5py.Dataset) else {}))
+            name = (
+                next(iter(datasets)) if key is None and len(datasets) == 1 else str(key).removeprefix("./").strip("/")
+            )
+            if name not in datasets or (key is None and len(datasets) != 1):
+                shown = ", ".join(map(repr, list(datasets)[:_KEYS_SHOWN])) + ", ..." * (len(datasets) > _KEYS_SHOWN)
+                fault = "give key= to pick one" if key is None else f"none has the key {key!r}"
+                raise ValueError(f"{path} is an HDF5 file of {len(datasets)} datasets ({shown}): {fault}")
+            if h5py.check_string_dtype(datasets[name].dtype) is None or datasets[name].size != 1:
+                raise ValueError(f"{path}: the HDF5 dataset {name!r} is not the text of an operator")
+            data = bytes(datasets[name][...].item())
+    except OSError as error:
+        raise ValueError(f"{path} is a damaged HDF5 file: {error}") from None
+    return decoded(data[: MAX_FILE_BYTES + 1], f"{path}: the HDF5 dataset {name!r}")

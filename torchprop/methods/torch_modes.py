@@ -1,0 +1,83 @@
+"""Which of torch's transforms and modes are at work.
+
+torch tells some of that only through private names, and all of those are here. Each has a slower
+stand-in of public names, for a release of torch that lacks it.
+"""
+
+from __future__ import annotations
+
+import functools
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+
+def _private(path: str, stand_in: Any) -> Any:
+    try:
+        return functools.reduce(getattr, path.split("."), torch)
+    except AttributeError:
+        return stand_in
+
+
+class _Probe(torch.autograd.Function):
+    """torch.func refuses a Function that has no `setup_context`."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
+
+
+def _probe_is_refused() -> bool:
+    try:
+        return not torch.compiler.is_compiling() and _Probe.apply() is not None
+    except RuntimeError:
+        return True
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """A tensor inside `vmap` has none."""
+    try:
+        return tensor.untyped_storage() is not None
+    except RuntimeError:
+        return False
+
+
+in_func_transform = _private("_C._are_functorch_transforms_active", _probe_is_refused)
+_dispatch_modes = _private("_C._len_torch_dispatch_stack", lambda: 1)  # if in doubt, no shortcut is taken
+is_fake = _private(
+    "_subclasses.fake_tensor.is_fake", lambda t: has_storage(t) and t.untyped_storage().device.type == "meta"
+)
+_SWITCHES = _private("_C._DisableFuncTorch", None), _private("_C._DisableTorchDispatch", None)
+
+
+def has_tangent(first: Tensor, second: Tensor) -> bool:
+    """Whether forward-mode differentiation follows either."""
+    return forward_ad.unpack_dual(first).tangent is not None or forward_ad.unpack_dual(second).tangent is not None
+
+
+def is_plain_mode() -> bool:
+    return not (torch.compiler.is_compiling() or in_func_transform() or torch.jit.is_tracing() or _dispatch_modes())
+
+
+def host_array(tensor: Tensor) -> np.ndarray:
+    """The numbers of a plain tensor on the CPU. Within torch.func, `numpy` alone would wrap it first, and fail."""
+    if None in _SWITCHES:
+        return np.from_dlpack(tensor)
+    with ExitStack() as stack:
+        for switch in _SWITCHES:
+            stack.enter_context(switch())
+        return tensor.numpy()
+
+
+def buffers_of(module: nn.Module) -> dict[str, Any]:
+    """Read as attributes, they would cost a tenth of a small graph's step."""
+    return getattr(module, "_buffers", None) or dict(module.named_buffers(recurse=False))
+
+
+def may_have_hooks(module: nn.Module) -> bool:
+    kinds = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
+    return any(getattr(module, kind, True) or getattr(nn.modules.module, f"_global{kind}", True) for kind in kinds)
