@@ -18,10 +18,11 @@ from torchprop.circuit.methods import GateMethods, method_for
 from torchprop.interop.modifiers import as_rotations
 
 # From the bottom up, as in docs/architecture.md. Private modules other than these are below all.
-LAYERS = "pauli circuit _kernels lowering methods analysis lattices hamiltonians ansatz distributed"
-LAYERS += " interop fermions training reference learning cli"
+LAYERS = "pauli circuit _kernels optimize lowering methods analysis lattices hamiltonians ansatz distributed"
+LAYERS += " interop fermions training reference growth compression learning cli"
 TOP = {"__init__", "__main__", "_public", "_moved"}
-LAZY = {("circuit", "interop")}  # `Circuit.to_qiskit` and the like load their module when called
+# `Circuit.to_qiskit`, `training.grow` and the like load their module when they are used.
+LAZY = {("circuit", "interop"), ("training", "growth"), ("training", "compression")}
 
 
 def imported_packages(node):

@@ -15,6 +15,8 @@ from torchprop import (
 from torchprop._memory import MemoryLimitError
 from torchprop._version import __version__
 from torchprop.circuit.circuit import Circuit
+from torchprop.compression.compress import compress
+from torchprop.growth.grow import grow
 from torchprop.interop.observables.reading import read_observable
 from torchprop.interop.observables.writing import write_observable
 from torchprop.interop.pennylane.reading import from_pennylane
@@ -37,12 +39,14 @@ __all__ = [
     "__version__",
     "analysis",
     "ansatz",
+    "compress",
     "distributed",
     "evolve",
     "expectation",
     "fermions",
     "from_pennylane",
     "from_qiskit",
+    "grow",
     "hamiltonians",
     "lattices",
     "learning",

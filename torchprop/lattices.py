@@ -113,8 +113,8 @@ def random_regular(num_qubits: int, degree: int = 3, *, seed: int = 0) -> Lattic
     >>> len(tp.lattices.random_regular(10).edges)
     15
     """
-    n = _checks.integer(num_qubits, "num_qubits", 1, MAX_QUBITS)
-    if _checks.integer(degree, "degree", 1) >= n or n * degree % 2:
+    n, degree = _checks.integer(num_qubits, "num_qubits", 1, MAX_QUBITS), _checks.integer(degree, "degree", 1)
+    if degree >= n or n * degree % 2:
         raise ValueError(f"no graph on {n} nodes has degree {degree} everywhere")
     edges = networkx.random_regular_graph(degree, n, seed=_checks.integer(seed, "seed")).edges
     return from_edges(sorted(sorted(edge) for edge in edges), num_qubits=n)
@@ -155,4 +155,4 @@ def _as_lattice(lattice: LatticeLike) -> Lattice:
     """A number stands for an open chain."""
     if isinstance(lattice, Lattice):
         return lattice
-    return from_edges(lattice) if _checks.is_collection(lattice) else chain(lattice)
+    return from_edges(lattice) if _checks.is_collection(lattice) else chain(lattice)  # type: ignore[arg-type]

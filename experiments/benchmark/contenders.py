@@ -233,7 +233,7 @@ def quimb(workload: Workload, device: str) -> Propagate:
     from quimb import pauli
     from quimb.tensor.contraction import array_contract_expression
 
-    from torchprop.reference.dmrg import _operator_arrays
+    from torchprop.reference.dmrg import trimmed_arrays
 
     def tensor(array: Any) -> Any:
         return torch.tensor(np.asarray(array), dtype=torch.complex128, device=device)
@@ -255,7 +255,7 @@ def quimb(workload: Workload, device: str) -> Propagate:
                 indices.append((f"bond{number}", out, into))
         for q, wire in zip(qubits, new, strict=True):
             wires[q] = wire
-    operator = [tensor(array) for array in _operator_arrays(workload.for_torchprop()[1])]
+    operator = [tensor(array) for array in trimmed_arrays(workload.for_torchprop()[1])]
     links = [(*(f"link{k}" for k in (q - 1, q) if 0 <= k < size - 1), wires[q] + "*", wires[q]) for q in range(size)]
     axes = {name: tensor(functools.reduce(np.kron, map(pauli, name))) for name in places}
 

@@ -1,20 +1,19 @@
 """Grow a circuit for each model with a published ground energy, with one set of defaults.
 
-python -m experiments.scoreboard [jobs=2] [seconds=60] [rows=[ising-8x8,heisenberg-20]]
+python -m experiments.scoreboard [rows=[ising-8x8,heisenberg-20]] [seconds=60]
 
-Each row is a process of its own, and the cores are shared out among the `jobs` that run at once.
-A finished row is kept in outputs/scoreboard/NAME, and is not run again.
+A row has a goal for its error, and a par for the seconds that the goal takes. It gets half its par, and if that is
+not enough it resumes with the whole time. An exact energy needs no check, so such a row ends when it meets its goal.
+With `seconds`, each row simply runs for so long. Each is a process of its own, on all cores. A finished row is
+kept in outputs/scoreboard/NAME, and is not run again.
 """
 
 from __future__ import annotations
 
 import json
-import os
 import resource
 import subprocess
 import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,9 @@ from omegaconf import OmegaConf
 
 import torchprop as tp
 from experiments.scoreboard import molecules, spins
+from experiments.scoreboard.goals import GOALS
+from torchprop.growth.clock import Clock
+from torchprop.growth.options import SECONDS
 
 ROWS: dict[str, spins.Row | molecules.Row] = {**spins.ROWS, **molecules.ROWS}
 
@@ -30,27 +32,45 @@ ROWS: dict[str, spins.Row | molecules.Row] = {**spins.ROWS, **molecules.ROWS}
 @dataclass
 class Settings:
     rows: list[str] = field(default_factory=lambda: list(ROWS))
-    jobs: int = 1
-    seconds: float | None = None  # in place of grow's default
+    seconds: float | None = None
     output: str = "outputs/scoreboard"
     row: str | None = None  # run this one here; for the processes that the others start
 
 
+class _GoalMet(Exception):
+    pass
+
+
 def _run_row(name: str, folder: Path, seconds: float | None) -> None:
-    hamiltonian, options = ROWS[name].problem()
-    options = options if seconds is None else {"max_seconds": seconds} | options
-    began = time.monotonic()
-    result = tp.training.grow(
-        hamiltonian,
-        max_memory="8GB",
-        **options,
-        callback=lambda *state: print(*state, round(time.monotonic() - began), flush=True),
-    )
-    numbers = {key: getattr(result, key) for key in ("energy", "uncertainty", "two_qubit_gates", "two_qubit_depth")}
+    row, (hamiltonian, options), checkpoint = ROWS[name], ROWS[name].problem(), folder / "growth.json"
+    goal, par, is_exact = GOALS.get(name, (0.0, 0.0, False))
+    whole, wanted = options.pop("max_seconds", SECONDS), row.energy_at(goal, hamiltonian)
+    options |= {"max_memory": "8GB", "checkpoint": checkpoint}
+    checkpoint.unlink(missing_ok=True)
+
+    def watch(gates: int, energy: float) -> None:
+        print(gates, energy, round(clock.spent), flush=True)
+        if is_exact and seconds is None and energy <= wanted:
+            raise _GoalMet
+
+    for limit in [seconds] if seconds is not None else [par / 2, whole] if par else [whole]:
+        # The checkpoint's seconds leave out the check of the first try, which a single run would not have made.
+        clock = Clock(limit, json.loads(checkpoint.read_text())["seconds"] if checkpoint.exists() else 0.0)
+        with clock.without_compiling():
+            try:
+                result = tp.grow(hamiltonian, **options, max_seconds=limit, callback=watch)
+            except _GoalMet:
+                result = tp.grow(hamiltonian, **options, max_seconds=0)
+        print("checked:", result.energy, result.uncertainty, "after", clock.spent, flush=True)
+        if result.energy + result.uncertainty <= wanted:
+            break
+    numbers = {"seconds": clock.spent, "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9}
+    numbers |= {key: getattr(result, key) for key in ("energy", "uncertainty", "two_qubit_gates", "two_qubit_depth")}
     numbers |= {
-        "seconds": time.monotonic() - began,
-        "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+        "is_met": bool(result.energy + result.uncertainty <= wanted),
+        "share_of_par": par and numbers["seconds"] / par,
     }
+    checkpoint.unlink()
     (folder / "circuit.qasm").write_text(result.circuit.to_qasm(result.theta))
     numbers |= ROWS[name].check(hamiltonian, result, folder / "circuit.qasm")
     (folder / "result.json").write_text(json.dumps(numbers))
@@ -60,14 +80,14 @@ def _line(name: str, settings: Settings) -> str:
     folder, row = Path(settings.output, name), ROWS[name]
     if not (folder / "result.json").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        threads = str(max((os.cpu_count() or 1) // settings.jobs, 1))
         command = [sys.executable, "-m", "experiments.scoreboard", f"row={name}", f"output={settings.output}"]
         command += [] if settings.seconds is None else [f"seconds={settings.seconds}"]
         with (folder / "log.txt").open("w") as log:
-            subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": threads}, stdout=log, check=True)
+            subprocess.run(command, stdout=log, check=True)
     found = json.loads((folder / "result.json").read_text())
     sizes = [f"{found[key]:,.0f}" for key in ("two_qubit_gates", "two_qubit_depth", "seconds")]
-    line = f"| {' | '.join([*row.cells(found), *sizes])} | {found['gigabytes']:.1f} |"
+    goal = f"{GOALS[name][0]:g} in {GOALS[name][1]:,} s{'' if found['is_met'] else ', missed'}" if name in GOALS else ""
+    line = f"| {' | '.join([*row.cells(found), *sizes])} | {found['gigabytes']:.1f} | {goal} |"
     if abs(found["energy"] - found.get("checked", found["energy"])) > found["uncertainty"] + 1e-8:
         line += " NOT COVERED"
     print(line, flush=True)
@@ -80,11 +100,10 @@ def main() -> None:
         return _run_row(settings.row, Path(settings.output, settings.row), settings.seconds)
     if unknown := set(settings.rows) - set(ROWS):
         sys.exit(f"error: {min(unknown)!r} is none of {', '.join(ROWS)}")
-    with ThreadPoolExecutor(settings.jobs) as pool:
-        lines = dict(zip(settings.rows, pool.map(lambda name: _line(name, settings), settings.rows), strict=True))
+    lines = {name: _line(name, settings) for name in settings.rows}
     text = []
     for table in (spins, molecules):
-        header = [*table.HEADER, "CX", "CX depth", "Seconds", "GB"]
+        header = [*table.HEADER, "CX", "CX depth", "Seconds", "GB", "Goal and par"]
         text += [f"| {' | '.join(header)} |", "| --- |" + " ---: |" * (len(header) - 1)]
         text += [*(line for name, line in lines.items() if name in table.ROWS), ""]
     Path(settings.output, "scoreboard.md").write_text("\n".join(text), encoding="utf-8")

@@ -31,6 +31,11 @@ class Row:
     def problem(self) -> tuple[FermionHamiltonian, dict[str, Any]]:
         return self.model(), self.options
 
+    def energy_at(self, error: float, hamiltonian: Any) -> float:
+        """In percent for a Hubbard model, and in millihartrees otherwise."""
+        ground: Any = self.ground or tp.reference.ground_energy(hamiltonian).energy
+        return ground + (-ground * error / 100 if self.title.startswith("Hubbard") else error / 1000)
+
     def check(self, hamiltonian: Any, result: tp.training.Grown, path: Path) -> dict[str, Any]:
         found = {
             "qubits": hamiltonian.num_qubits,
@@ -87,6 +92,18 @@ ROWS |= {
     )
     for name, row in ROWS.items()
     if name in ("h10", "cr2")
+}
+# These played no part in the choice of the defaults.
+ROWS |= {
+    name: Row(f"{title}, 30 s", model, options={"max_seconds": 30})
+    for name, title, model in [
+        ("co", "CO at 1.5 Å", partial(molecule, "C 0 0 0; O 0 0 1.5")),
+        (
+            "h2o-631g",
+            "H2O in 6-31G, 12 orbitals",
+            partial(molecule, "O; H 1 0.96; H 1 0.96 2 104.5", "6-31g", frozen=1),
+        ),
+    ]
 }
 
 

@@ -34,6 +34,9 @@ class Row:
         limits = {"edges": self.lattice if self.native else None, "max_two_qubit_gates": self.max_two_qubit_gates}
         return self.model(self.lattice), limits | self.options
 
+    def energy_at(self, percent: float, hamiltonian: Any) -> float:
+        return self.ground * (1 - percent / 100)
+
     def check(self, hamiltonian: Any, result: tp.training.Grown, path: Path) -> dict[str, float]:
         # A matrix product state holds these circuits' states, and they have few enough gates between distant qubits.
         if self is ROWS["heisenberg-200"] or self is ROWS["annni-1.0-1.0-numeric"]:
@@ -85,6 +88,15 @@ ROWS |= {
     )
     for name, row in ROWS.items()
     if row.lattice.num_qubits <= _QISKIT_QUBITS or name == "annni-1.0-1.0"
+}
+# These played no part in the choice of the defaults. Their ground energies are those of free fermions, or exact.
+_LADDER, _XX_LEVELS = square(2, 8), np.linalg.eigvalsh(2 * (np.eye(60, k=1) + np.eye(60, k=-1)))
+_HELD_OUT = {"max_seconds": 30}
+ROWS |= {
+    "xx-60": Row(
+        "XX chain of 60, 30 s", chain(60), lambda sites: xxz(sites, 0.0), _XX_LEVELS[:30].sum(), options=_HELD_OUT
+    ),
+    "ladder": Row("Heisenberg ladder of 2 × 8, 30 s", _LADDER, xxz, -35.661884494, options=_HELD_OUT),
 }
 
 

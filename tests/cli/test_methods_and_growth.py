@@ -64,7 +64,7 @@ def test_growth(command):
 
 
 def test_native_growth_goes_on_from_a_file_and_reports_an_estimate(command):
-    line = "task=grow hamiltonian=ising lattice=square qubits=9 task.native=true task.max_seconds=2 method=numeric"
+    line = "task=grow hamiltonian=ising lattice=square qubits=9 task.native=true task.max_rounds=12 method=numeric"
     first = command(f"{line} hamiltonian.h=3 task.max_two_qubit_gates=24", "first")
     second = command(f"{line} hamiltonian.h=3 ansatz=file ansatz.path=first/circuit.qasm", "second")
     assert first["energy"] is None and 0 < first["uncertainty"] < 0.05
@@ -100,3 +100,15 @@ def test_compression(command):
         "again",
     )
     assert again["loss"] < 1e-12
+
+
+def test_the_keys_that_limit_growth(command):
+    out = command(
+        "task=grow hamiltonian=xxz qubits=6 task.max_rounds=20 task.target_error=0.05 task.max_two_qubit_depth=30"
+    )
+    assert (out["stopped"], out["two_qubit_depth"] <= 30) == ("target_energy", True)
+    assert 1e-6 < out["energy"] - out["reference_energy"] <= 0.05
+    out = command("task=grow hamiltonian=hubbard qubits=4 task.total_spin=1", "triplet")
+    assert (out["energy"], out["reference_energy"], out["spin_squared"]) == pytest.approx((0, 0, 2), abs=1e-6)
+    with pytest.raises(SystemExit, match="needs a reference"):
+        command("task=grow qubits=4 task.target_error=0.1 reference=false", "blind")

@@ -89,8 +89,9 @@ def test_the_keys_for_files_as_they_come(command, tmp_path):
     )
     assert out["objective"] == pytest.approx(tp.fermions.molecule("Be", "bfd-vdz", ecp="bfd").hartree_fock_energy)
     with h5py.File(tmp_path / "models.h5", "w") as file:
-        file["a"], file["b"] = "1.0 [Z0]", "2.5 [Z0 Z1]"
+        file["a"], file["b"] = "1.0 [Z0]", "2.5 [] +\n1.0 [Z0 Z1]"
     out = command(
-        "task=evaluate hamiltonian=file hamiltonian.path=models.h5 hamiltonian.key=b ansatz=trotter task.inputs=[0]"
+        "task=evaluate hamiltonian=file hamiltonian.path=models.h5 hamiltonian.key=b "
+        "qubits=2 ansatz=qaoa ansatz.depth=1 task.parameters=[0,0]"
     )
     assert out["objective"] == pytest.approx(2.5)

@@ -166,7 +166,7 @@ TASKS = {
     "vqe by state": "qubits=4 optimizer.steps=4 method=state",
     "vqe by scan": "qubits=4 ansatz.depth=1 optimizer.steps=2 method=scan",
     "vqe by numbers": "qubits=4 optimizer.steps=4 method=numeric threshold=1e-3",
-    "grow": "task=grow qubits=3 task.from_ansatz=true ansatz.depth=1 task.max_two_qubit_gates=2",
+    "grow": "task=grow qubits=3 task.from_ansatz=true ansatz.depth=1 task.max_two_qubit_gates=2 task.max_rounds=5",
     # Some of its gradients are zero by symmetry, and Adam would blow their rounding errors up into steps.
     "uccsd": "hamiltonian=hubbard qubits=4 ansatz=uccsd optimizer=lbfgs optimizer.steps=4 method=state",
     "compress": "task=compress qubits=3 task.repeats=1",

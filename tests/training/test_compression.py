@@ -16,9 +16,9 @@ from scipy.linalg import expm
 import torchprop as tp
 from tests.support.problems import Problem, value_and_gradient
 from tests.support.simulators import dense, state_vector
+from torchprop.compression import loss as loss_module
+from torchprop.compression.loss import Images, loss_between
 from torchprop.training import compress
-from torchprop.training.compression import loss as loss_module
-from torchprop.training.compression.loss import Images, loss_between
 
 
 def unitary_of(problem, theta=None):

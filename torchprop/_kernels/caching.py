@@ -28,7 +28,7 @@ def _source(path: Path) -> tuple[bytes, list[Path]]:
         text = path.read_bytes()
     except OSError:  # a function typed at the prompt has no file, and Numba will not cache it
         return b"", []
-    imported = []
+    imported = list[Path]()
     for module, names in _IMPORT.findall(text):
         base = _PACKAGE.joinpath(*module.decode().split("."))
         imported += [base, *(base / name for name in re.findall(r"\w+", names.decode()))] if base.is_dir() else [base]

@@ -25,21 +25,28 @@ def _if_known(**options: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
-def _compiled(function: F, **options: bool) -> F:
+def _compiled(function: F, fastmath: Any = False, **options: bool) -> F:
     caching.stamp(function)
-    compiled = numba.njit(nogil=True, error_model="numpy", **_if_known(no_cfunc_wrapper=True, **options))(function)
+    compiled = numba.njit(
+        nogil=True, error_model="numpy", fastmath=fastmath, **_if_known(no_cfunc_wrapper=True, **options)
+    )(function)
     caching.enable(compiled)
     return cast(F, compiled)
 
 
 def kernel(function: F) -> F:
     """Compile on first use, keep the result on disk, and release the GIL while it runs."""
-    return _compiled(function)
+    return _compiled(function, _nrt=True)  # said outright, or it would inherit the choice of a hot caller
 
 
 def hot_kernel(function: F) -> F:
     """A kernel that cannot allocate, which spares it the counting of array references."""
     return _compiled(function, _nrt=False)
+
+
+def summing_kernel(function: F) -> F:
+    """A hot kernel that may add in any order, and so in the vector lanes. The order is the same in every call."""
+    return _compiled(function, {"reassoc", "contract"}, _nrt=False)
 
 
 def inline(function: F) -> F:

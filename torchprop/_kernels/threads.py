@@ -83,7 +83,7 @@ class _Helpers:
 
     def offer(self, jobs: list[_Job]) -> None:
         """Threads are started when they are first needed. Where none can be, the caller does all the work."""
-        while self.count < min(len(jobs), self._most):
+        while self.count < min(len(jobs) + (_local.job is not None), self._most):
             try:
                 threading.Thread(target=_help, args=(self.jobs,), name="torchprop", daemon=True).start()
                 self.count += 1
@@ -122,6 +122,23 @@ def in_parallel(work: Callable[[int], T], count: int) -> list[T]:
         for job in [job for job in jobs if not job.claim("caller")]:
             job.wait()
         raise
+
+
+def in_shares(work: Callable[[int], T], count: int, threads: int) -> list[T]:
+    """The same on at most so many threads. Shares whose number is fixed add up alike on any machine."""
+    waiting, results = deque(range(count)), dict[int, T]()
+
+    def take(_thread: int) -> None:
+        for _ in range(count):
+            stop_if_cancelled()
+            try:
+                index = waiting.popleft()
+            except IndexError:
+                return
+            results[index] = work(index)
+
+    in_parallel(take, max(min(count, threads), 1))
+    return [results[index] for index in range(count)]
 
 
 def in_pieces(first: int, last: int, size: int) -> Iterator[tuple[int, int]]:

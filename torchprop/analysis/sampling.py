@@ -24,7 +24,7 @@ from torchprop.lowering.schedule import written_order
 from torchprop.lowering.steps import lower
 from torchprop.methods.graph.frontier import program as p
 from torchprop.methods.graph.frontier.fused import is_dead, parity
-from torchprop.methods.graph.frontier.program import Program, compile_program
+from torchprop.methods.graph.frontier.program import FrontierProgram, compile_program
 from torchprop.methods.graph.module import Surrogate
 from torchprop.methods.graph.nodes import CHILD, FACTOR, FIRST, SECOND, Graph
 from torchprop.methods.graph.truncation import Cutoffs
@@ -125,7 +125,7 @@ def _check_independent(circuit: Circuit) -> None:
 
 
 @inline
-def _walk(program: Program, words: np.ndarray, taken: np.ndarray, mark: int, noise: int) -> float:
+def _walk(program: FrontierProgram, words: np.ndarray, taken: np.ndarray, mark: int, noise: int) -> float:
     """Follow one random path, marking its primitives. Return its importance weight, or 0 if it dies."""
     weight = 1.0
     for step in range(len(program.steps) - 1):
@@ -168,7 +168,7 @@ def _was_kept(graph: Graph, word: int, taken: np.ndarray, mark: int) -> bool:
 
 @kernel
 def _sample(
-    program: Program, graph: Graph, entries: np.ndarray, weights: np.ndarray, count: int, seed: int
+    program: FrontierProgram, graph: Graph, entries: np.ndarray, weights: np.ndarray, count: int, seed: int
 ) -> np.ndarray:
     squares = np.zeros(count)
     words = np.empty((2, program.masks.shape[2]), np.int64)

@@ -10,7 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from torchprop._files import write_text
+from torchprop.analysis.assessment import assess
 from torchprop.circuit.circuit import Circuit
+from torchprop.cli.problem import Problem
 from torchprop.cli.run import Run
 from torchprop.fermions import FermionHamiltonian
 from torchprop.pauli.sums import PauliSum
@@ -18,11 +20,22 @@ from torchprop.reference import Reference, ground_energy
 from torchprop.training import write_parameters
 
 
-def reference_of(run: Run, hamiltonian: PauliSum | FermionHamiltonian) -> Reference:
-    reference = ground_energy(hamiltonian) if run.config.reference else Reference(None, "none: reference=false")
+def reference_of(run: Run, hamiltonian: PauliSum | FermionHamiltonian, **options: Any) -> Reference:
+    reference = (
+        ground_energy(hamiltonian, **options) if run.config.reference else Reference(None, "none: reference=false")
+    )
     if "not converged" in reference.method:  # not every task prints the method
         warnings.warn(f"the reference energy {reference.energy:.6f} is from {reference.method}", stacklevel=2)
     return reference
+
+
+def assessed(
+    run: Run, problem: Problem, module: Any, theta: Tensor, truncated: float, floor: float | None = None
+) -> dict[str, Any]:
+    settings = {"tolerance": run.config.truncation.tolerance, "threshold": run.config.threshold, "seed": run.seed}
+    return assess(
+        problem.circuit, problem.hamiltonian, module, theta, truncated, floor=floor, **settings, **run.check_options()
+    )
 
 
 def relative_error(energy: float | None, reference: float | None) -> float | None:

@@ -26,6 +26,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchprop import _checks, _devices
 from torchprop._devices import best_device, checked_device, widest_float
 from torchprop._files import atomic_path, write_text
+from torchprop._memory import memory_limit
 from torchprop._version import __version__
 from torchprop.methods.backend import BACKENDS
 from torchprop.methods.choice import METHODS
@@ -35,7 +36,11 @@ from torchprop.training import Options
 # Keys that change no result, so a run may resume under other values of them.
 _INCIDENTAL = ("progress", "cache", "checkpoint_seconds", "reference", "max_memory", "backend", "cuda_graph")
 # Keys that later releases added. While they are unset, checkpoints keep the names that they had.
-_ADDED = {"": ("method", "threshold"), "hamiltonian": ("ecp", "frame", "key")}
+_ADDED = {
+    "": ("method", "threshold"),
+    "hamiltonian": ("ecp", "frame", "key"),
+    "task": ("max_two_qubit_depth", "total_spin"),
+}
 _TASKS_WITH_METHODS = "vqe", "evaluate", "grow", "phase_diagram", "autoencoder", "classification", "generation", "qaoa"
 _NUMBA_TASKS = "grow", "compress", "kicked_ising", "truncation_error"
 # A step of a few hundred launches, with its optimiser, should take a GPU about this long, however small it is.
@@ -77,8 +82,11 @@ class Run:
         self.options()  # refuses bad ones before any work
         torch.manual_seed(self.seed)
         if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1:
-            _checks.choice(self.task.name, "under torchrun, task", ("vqe",))
-            _checks.choice(self.method or "graph", "under torchrun, method", ("graph",))
+            _checks.choice(self.task.name, "under torchrun, task", ("vqe", "grow"))
+            if self.task.name == "grow":  # which works on the host
+                self.device = torch.device("cpu")
+            else:
+                _checks.choice(self.method or "graph", "under torchrun, method", ("graph",))
             if _devices.is_cuda(self.device):
                 self.device = checked_device(f"{self.device.type}:{os.environ['LOCAL_RANK']}")
                 torch.cuda.set_device(self.device)
@@ -121,6 +129,9 @@ class Run:
         folder = None if cache is None else self.path(cache)
         return {"max_memory": self.config.max_memory, "device": self.device, "cache": folder, "progress": self.progress}
 
+    def check_options(self) -> dict[str, Any]:
+        return self.engine_options() | {"max_memory": memory_limit(self.config.max_memory)}
+
     def module_options(self) -> dict[str, Any]:
         """The options of `module_for`."""
         if self.cutoffs or self.method in (None, "graph"):
@@ -146,7 +157,8 @@ class Run:
             model.pop("electrons", None)
         if model["name"] == "molecule" and model["charge"] is None:
             model["charge"] = 0  # which was its default
-        settings["task"].pop("max_seconds", None)  # so that a run can be given more time
+        for key in ("max_seconds", "max_rounds", "target_energy", "target_error"):  # so that a run can be taken further
+            settings["task"].pop(key, None)
         # The device is written as "auto". Folders that are named after another one stay valid.
         variants = [settings | {"device": device} for device in ("auto", self.config.device, "cpu", "cuda")]
         names = [hashlib.sha256(json.dumps(variant).encode()).hexdigest()[:16] for variant in variants]

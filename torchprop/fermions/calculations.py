@@ -106,7 +106,8 @@ def _warn_of_missing_cores(molecule: Any) -> None:
 def _candidates(calculation: Any, field: Any, core: np.ndarray, inside: np.ndarray) -> Iterator[Integrals]:
     """An object that has fitted integrals may use them for all, for its frozen core, or only for its solver."""
     scf, ao2mo = require("pyscf.scf", "chemistry"), require("pyscf.ao2mo", "chemistry")
-    density, bare, fitted = 2 * core @ core.T, calculation.get_hcore(), getattr(calculation, "with_df", None)
+    density, bare = 2 * core @ core.T, calculation.get_hcore()
+    fitted: Any = getattr(calculation, "with_df", None)
     constant = calculation.energy_nuc() + field.scf_summary.get("dispersion", 0.0) * (calculation is field)
 
     @functools.cache
@@ -114,7 +115,7 @@ def _candidates(calculation: Any, field: Any, core: np.ndarray, inside: np.ndarr
         if not core.size:
             return np.zeros_like(bare)
         if is_fitted:
-            coulomb, exchange = fitted.get_jk(density)  # type: ignore[union-attr]
+            coulomb, exchange = fitted.get_jk(density)
         elif field._eri is None:
             coulomb, exchange = scf.hf.get_jk(field.mol, density)
         else:
@@ -125,7 +126,7 @@ def _candidates(calculation: Any, field: Any, core: np.ndarray, inside: np.ndarr
     for is_fitted in ways:
         packed = (
             fitted.ao2mo(inside) if is_fitted else ao2mo.full(field.mol if field._eri is None else field._eri, inside)
-        )  # type: ignore[union-attr]
+        )
         two_body = ao2mo.restore(1, packed, inside.shape[1])
         for potential in map(screening, ways):
             # Nearly dependent basis functions magnify rounding errors, which break the symmetries.

@@ -130,6 +130,19 @@ def _checked_electrons(electrons: Electrons, size: int) -> tuple[int, int]:
     return counts[0], counts[1]
 
 
+def checked_total_spin(hamiltonian: FermionHamiltonian, total_spin: Any) -> float | None:
+    if total_spin is None:
+        return None
+    (up, down), spin = hamiltonian.electrons, _checks.real(total_spin, "total_spin", 0)
+    least, most = abs(up - down) / 2, min(up + down, hamiltonian.num_qubits - up - down) / 2
+    if not least <= spin <= most or (spin - least) % 1:
+        raise ValueError(
+            f"{up} + {down} electrons in {hamiltonian.num_orbitals} orbitals have a total_spin from {least:g} "
+            f"to {most:g} in steps of 1, not {spin:g}"
+        )
+    return spin
+
+
 def hubbard(
     lattice: LatticeLike,
     U: float = 4.0,

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import expm, expm_frechet
-from scipy.optimize import linear_sum_assignment, minimize
+from scipy.optimize import linear_sum_assignment
 
 from torchprop.circuit.circuit import Circuit
 from torchprop.fermions.integrals import Integrals
+from torchprop.optimize.quasi_newton import QuasiNewton
 
 _STATIONARY = 3e-3  # a slope of the energy, over the largest integral; some programs converge loosely
-_ITERATIONS = 40
+_ITERATIONS, _MOST_GRADIENTS = 40, 1000
+_STIFFNESS = 10.0  # of an orbital rotation, in largest integrals; a first guess, which the optimiser corrects
 _SHUFFLES = 30  # random fillings to start from, since exchanging two orbitals at a time can get stuck
 _ROUNDING = 1e-10
 
@@ -73,20 +75,43 @@ def _filled(levels: np.ndarray, electrons: tuple[int, int]) -> np.ndarray:
     return np.array([ranks < count for count in electrons], float)
 
 
-def _exchanged(integrals: Integrals, occupied: np.ndarray) -> tuple[float, np.ndarray]:
-    """Exchange the occupations of two orbitals for as long as that lowers the energy, and give that energy too."""
+def _exchanged(integrals: Integrals, occupied: np.ndarray, bonds: np.ndarray | None = None) -> tuple[float, np.ndarray]:
+    """Exchange the occupations of two orbitals for as long as that lowers the energy, and give that energy too.
+
+    With `bonds`, each spin may also move alone, and they are added to the energy of two like spins.
+    """
     levels, occupied = np.diagonal(integrals.one_body), occupied.copy()
     coulomb, exchange = np.einsum("ppqq->pq", integrals.two_body), np.einsum("pqqp->pq", integrals.two_body)
+    exchange, movers = (exchange, [[1, 1]]) if bonds is None else (exchange - bonds, [[1, 1], [1, 0], [0, 1]])
     coulomb_cost, exchange_cost = (np.diagonal(m)[:, None] + np.diagonal(m) - 2 * m for m in (coulomb, exchange))
     while True:
         fields = levels + occupied.sum(0) @ coulomb - occupied @ exchange
-        moved = occupied[:, None] - occupied[:, :, None]  # [spin, p, q]: what p gains from q
-        changes = (moved * (fields[:, :, None] - fields[:, None]) - moved**2 * exchange_cost / 2).sum(0)
-        changes += moved.sum(0) ** 2 * coulomb_cost / 2
+        # [which spins move, spin, p, q]: what p gains from q
+        moved = np.array(movers)[..., None, None] * (occupied[:, None] - occupied[:, :, None])
+        changes = (moved * (fields[:, :, None] - fields[:, None]) - moved**2 * exchange_cost / 2).sum(1)
+        changes += moved.sum(1) ** 2 * coulomb_cost / 2
         if changes.min() >= -_ROUNDING * np.abs(fields).max():
             return float(((levels + fields) * occupied).sum()) / 2, occupied
-        p, q = np.unravel_index(changes.argmin(), changes.shape)
-        occupied[:, [p, q]] = occupied[:, [q, p]]
+        kind, p, q = np.unravel_index(changes.argmin(), changes.shape)
+        occupied[:, [p, q]] += moved[kind, :, p, q, None] * [1, -1]
+
+
+def determinant(integrals: Integrals, orbitals: np.ndarray, occupied: np.ndarray) -> MeanField:
+    return _measured(integrals, orbitals, occupied)[0]
+
+
+def lowest_filling(
+    integrals: Integrals, electrons: tuple[int, int], rng: np.random.Generator, tries: int
+) -> np.ndarray:
+    """Of localised orbitals, by spin. Hopping lowers unlike neighbours by about its square over the repulsion."""
+    coulomb = np.einsum("ppqq->pq", integrals.two_body)
+    densities = np.array([count / integrals.size * np.eye(integrals.size) for count in electrons])
+    hopping, repulsion = fock_matrices(integrals, densities).mean(0), np.diagonal(coulomb) - coulomb
+    bonds = (
+        2 * hopping**2 / (np.abs(repulsion + repulsion.T) / 2 + np.abs(hopping) + 1e-300) * (1 - np.eye(len(hopping)))
+    )
+    starts = (np.array([rng.permutation(integrals.size) < count for count in electrons], float) for _ in range(tries))
+    return min((_exchanged(integrals, start, bonds) for start in starts), key=lambda found: found[0])[1]
 
 
 def _best_basis_state(integrals: Integrals, electrons: tuple[int, int]) -> MeanField:
@@ -120,8 +145,11 @@ def _relaxed(integrals: Integrals, start: MeanField, scale: float) -> MeanField:
         gradient = expm_frechet(generator.T, start.orbitals.T @ slopes, compute_expm=False)
         return field.energy / scale, (gradient - gradient.T).ravel() / scale
 
-    electronic, options = integrals._replace(constant=0.0), {"ftol": 1e-16, "gtol": 1e-10, "maxiter": 1000}
-    best = minimize(objective, np.zeros(start.orbitals.size), jac=True, method="L-BFGS-B", options=options).x
+    electronic = integrals._replace(constant=0.0)
+    optimizer = QuasiNewton(objective, np.zeros(start.orbitals.size), _STIFFNESS, dense=0)
+    while optimizer.evaluations < _MOST_GRADIENTS and optimizer.step():
+        pass
+    best = optimizer.angles
     return _measured(integrals, start.orbitals @ expm(generator_of(best)), start.occupied)[0]
 
 

@@ -20,6 +20,7 @@ from torchprop.fermions.perturbation import Perturbation
 _WORTH_A_CHANGE = 0.9  # of that sum: a rotation costs gates, and may hide a symmetry
 _DEGENERATE = 1e-5  # between levels, over their spread
 _WORK = 4e9
+_NOISE = 0.05  # a symmetric start is a saddle point
 
 
 def sparse_orbitals(integrals: Integrals, field: MeanField, seed: int) -> MeanField:
@@ -46,27 +47,44 @@ def sparse_orbitals(integrals: Integrals, field: MeanField, seed: int) -> MeanFi
             slopes[np.ix_(modes, modes)] += np.tensordot(current, current * current * current, (others, others))
         return slopes
 
-    blocks = [
-        (modes, integrals.two_body[np.ix_(*[modes] * 4)])
-        for modes in (np.flatnonzero(kinds == k) for k in np.unique(kinds))
-    ]
+    by_self_repulsion = _self_repulsion(integrals, kinds)
+    best, least, steps = np.eye(size), np.abs(amplitudes).sum(), _steps_for(size / 2)
+    for slopes_at, may_mix in ((by_fourth_powers, alike & (shells[:, None] == shells)), (by_self_repulsion, alike)):
+        noise = _NOISE * rng.normal(size=(size, size)) * may_mix
+        rotation = _climbed(slopes_at, canonical @ expm(noise - noise.T), may_mix, steps)
+        if (total := np.abs(_in_orbitals(amplitudes, axes, rotation)).sum()) < _WORTH_A_CHANGE * least:
+            best, least = rotation, total
+    return replace(field, orbitals=field.orbitals @ best).near_the_identity()
 
-    def by_self_repulsion(rotation: np.ndarray) -> np.ndarray:
-        """The measure of Edmiston and Ruedenberg, which needs nothing but the integrals."""
-        slopes = np.zeros((size, size))
-        for modes, block in blocks:
+
+def localised(integrals: Integrals, seed: int) -> np.ndarray:
+    """Orbitals on single atoms, as columns, from all orbitals mixed. Those of a lattice model are its own sites."""
+    size = integrals.size
+    if np.count_nonzero(integrals.two_body) == np.count_nonzero(np.einsum("ppqq->pq", integrals.two_body)):
+        return np.eye(size)
+    noise = _NOISE * np.random.default_rng(seed).normal(size=(size, size))
+    slopes_at = _self_repulsion(integrals, np.zeros(size))
+    return _climbed(slopes_at, expm(noise - noise.T), np.ones((size, size), bool), _steps_for(size))
+
+
+def _steps_for(size: float) -> int:
+    return int(np.clip(_WORK / size**5, 20, 400))
+
+
+def _self_repulsion(integrals: Integrals, kinds: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The slopes of Edmiston and Ruedenberg's measure, which needs nothing but the integrals, within each kind."""
+    groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+    blocks = [integrals.two_body[np.ix_(*[modes] * 4)] for modes in groups]
+
+    def slopes_at(rotation: np.ndarray) -> np.ndarray:
+        slopes = np.zeros(rotation.shape)
+        for modes, block in zip(groups, blocks, strict=True):
             own = rotation[np.ix_(modes, modes)]
             fields = np.tensordot(block, own[:, None] * own, 2)
             slopes[np.ix_(modes, modes)] = own.T @ np.einsum("pqi,qi->pi", fields, own)
         return slopes
 
-    best, least, steps = np.eye(size), np.abs(amplitudes).sum(), int(np.clip(_WORK / (size / 2) ** 5, 20, 400))
-    for slopes_at, may_mix in ((by_fourth_powers, alike & (shells[:, None] == shells)), (by_self_repulsion, alike)):
-        noise = 0.05 * rng.normal(size=(size, size)) * may_mix  # a symmetric start is a saddle point
-        rotation = _climbed(slopes_at, canonical @ expm(noise - noise.T), may_mix, steps)
-        if (total := np.abs(_in_orbitals(amplitudes, axes, rotation)).sum()) < _WORTH_A_CHANGE * least:
-            best, least = rotation, total
-    return replace(field, orbitals=field.orbitals @ best).near_the_identity()
+    return slopes_at
 
 
 def _in_orbitals(amplitudes: np.ndarray, axes: tuple[np.ndarray, ...], rotation: np.ndarray) -> np.ndarray:

@@ -167,5 +167,5 @@ def sample_bitstrings(circuit: Circuit, theta: Any, count: int, *, seed: int = 0
                 state.apply_gate(name.upper(), *angles, *qubits)
         if (state.psi.max_bond() or 1) > max_bond:
             raise ValueError(f"the state needs a bond dimension above max_bond={max_bond} to be sampled")
-    drawn = state.sample(_checks.integer(count, "count", 1), seed=seed)
+    drawn = state.sample(_checks.integer(count, "count", 1), seed=_checks.plain(seed))
     return torch.tensor([[int(bit) for bit in bits] for bits in drawn], device="cpu")

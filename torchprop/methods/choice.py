@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
@@ -28,6 +29,10 @@ from torchprop.pauli.sums import PauliSum
 
 METHODS = ("auto", "graph", "state", "scan", "numeric")
 VECTOR_METHODS = {"state": state_expectation, "scan": scan_expectation}
+_SHORTEST_BUILD, _LONGEST_BUILD = (
+    1,
+    30,
+)  # seconds: below which a graph is not worth a look, and above which it may not fit
 
 
 def expectation(
@@ -94,7 +99,9 @@ def expectation(
         if method == "graph":
             module = graph(limit)
         elif method == "auto":
-            module = _cheapest(Survey(circuit, observables, limit), graph, threshold)
+            survey = Survey(circuit, observables, limit)
+            exact = _cheapest(survey, functools.partial(_graph_if_cheaper, survey, graph))
+            module = _numeric(survey, threshold) if exact is None else exact
         elif method == "numeric":
             module = _numeric(Survey(circuit, observables, limit), threshold)
         else:
@@ -103,15 +110,44 @@ def expectation(
     return placed(module, target)
 
 
-def _cheapest(survey: Survey, graph: Callable[[int], Expectation], threshold: float | None) -> Expectation:
+def _cheapest(
+    survey: Survey, graph_within: Callable[[float], Expectation | None], seconds: float = math.inf
+) -> Expectation | None:
+    """The exact Module with the quickest step, if that takes at most `seconds`.
+
+    `graph_within` makes the graph if it beats a rival whose step takes so long.
+    """
     rivals = sorted((cost.step_seconds, name) for name, cost in survey.vector_costs().items() if cost.fits)
-    for seconds, name in [*rivals, (math.inf, "")]:
-        if (module := _graph_if_cheaper(survey, graph, seconds)) is not None:
+    for rival, name in [*(pair for pair in rivals if pair[0] <= seconds), (seconds, "")]:
+        if (module := graph_within(rival)) is not None:
             return module
         with suppress(MemoryLimitError):
             if name:
                 return VECTOR_METHODS[name](survey, default_theta(survey.circuit))
-    return _numeric(survey, threshold)
+    return None
+
+
+def exact_module(
+    circuit: Circuit,
+    observable: PauliSum,
+    max_memory: int,
+    seconds: float,
+    rows: int = 1,
+    nodes_of: Callable[[Survey], float] = lambda survey: survey.scheduled_nodes,
+    **options: Any,
+) -> Expectation | None:
+    """For a check of so many values, within about `seconds`. So few do not pay for building a graph, which counts."""
+    survey = Survey(circuit, observable, max_memory)
+
+    def graph_within(rival: float) -> Expectation | None:
+        allowed = min(rows * costs.VALUE_SHARE * rival, _LONGEST_BUILD)
+        with suppress(MemoryLimitError):
+            if allowed > _SHORTEST_BUILD and costs.BUILDING * costs.graph_seconds(nodes_of(survey)) <= allowed:
+                return propagate(circuit, observable, max_memory=max_memory, **{"progress": False, **options})
+        return None
+
+    module = _cheapest(survey, graph_within, seconds / (rows * costs.VALUE_SHARE))
+    return None if module is None else placed(module, checked_device(options.get("device", "cpu")))
 
 
 def _graph_if_cheaper(survey: Survey, build: Callable[[int], Expectation], rival: float) -> Expectation | None:

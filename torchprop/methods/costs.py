@@ -26,6 +26,8 @@ BYTES_OF_A_NODE = 80
 TRIAL_MEMORY = 100_000_000
 DOUBT = 8  # the factor by which the estimate of a graph may be too high, special circuits aside
 NEGLIGIBLE_SECONDS = 1e-4  # less than the call itself takes
+VALUE_SHARE = 0.4  # of the time of a value with its gradient, which a value alone takes
+BUILDING = 100  # steps of a graph, which take as long as building it
 WORTH_A_TRIAL_SECONDS = 0.05
 _WORTH_A_SCAN_SECONDS = 2e-3
 _COST_OF_A_NODE = 10  # in words touched by a schedule
@@ -54,6 +56,11 @@ class Cost:
 
 def graph_seconds(nodes: float) -> float:
     return nodes * _NODE_SECONDS
+
+
+def state_seconds(amplitudes: float, terms: int) -> float:
+    """`amplitudes` counts each once for every term that it goes through."""
+    return amplitudes * _AMPLITUDE_SECONDS + terms * _TERM_SECONDS
 
 
 def nodes_in(seconds: float) -> float:
@@ -85,10 +92,7 @@ class Survey:
             return Cost(math.inf, math.inf, False)
         rank = max((cone.rank for cone in self.cones), default=0)
         memory = 16.0 * 2**rank if rank <= MAX_RANK else math.inf
-        seconds = sum(
-            cone.cost * _AMPLITUDE_SECONDS + (len(cone.rotations) + len(cone.words)) * _TERM_SECONDS
-            for cone in self.cones
-        )
+        seconds = sum(state_seconds(cone.cost, len(cone.rotations) + len(cone.words)) for cone in self.cones)
         return Cost(memory, seconds, memory <= self.limit)
 
     @cached_property

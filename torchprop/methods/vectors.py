@@ -21,7 +21,7 @@ from torchprop.methods.torch_modes import host_array
 _TENSOR_BYTES = 64  # for each number of a vector, with the temporaries of one term
 
 
-class Plan(NamedTuple):
+class VectorPlan(NamedTuple):
     first_table: Tensor  # these two are the program, and stay on the host
     second_table: Tensor
     fixed: Tensor  # the angles that are numbers
@@ -45,11 +45,11 @@ class Backend(NamedTuple):
     tensor: Callable[..., tuple[Tensor, Tensor]]
 
 
-def _program(backend: Backend, plan: Plan) -> Any:
+def _program(backend: Backend, plan: VectorPlan) -> Any:
     return backend.program(host_array(plan.first_table), host_array(plan.second_table), plan.max_memory)
 
 
-def _angles(plan: Plan, arguments: Tensor) -> Tensor:
+def _angles(plan: VectorPlan, arguments: Tensor) -> Tensor:
     return torch.cat([arguments, plan.fixed.to(arguments.dtype).expand(len(arguments), -1)], 1)
 
 
@@ -57,7 +57,7 @@ def _summed(values: Tensor, index: Tensor, size: int) -> Tensor:
     return values.new_zeros(len(values), size).index_add(1, index, values)
 
 
-def _differentiable(backend: Backend, plan: Plan, arguments: Tensor, coefficients: Tensor) -> Tensor:
+def _differentiable(backend: Backend, plan: VectorPlan, arguments: Tensor, coefficients: Tensor) -> Tensor:
     words = backend.tensor(_program(backend, plan), _angles(plan, arguments), None, plan.num_words)[0]
     return _summed(coefficients * words.index_select(1, plan.words), plan.outputs, plan.num_outputs)
 
@@ -70,7 +70,7 @@ def _host_sums(values: np.ndarray, index: np.ndarray, rows: int, size: int) -> n
 
 def _fused_sweep(
     backend: Backend,
-    plan: Plan,
+    plan: VectorPlan,
     arguments: Tensor,
     coefficients: Tensor,
     cotangent: Tensor | None,
@@ -99,7 +99,7 @@ def _fused_sweep(
 @device_memory("the vectors")
 def _tensor_sweep(
     backend: Backend,
-    plan: Plan,
+    plan: VectorPlan,
     arguments: Tensor,
     coefficients: Tensor,
     cotangent: Tensor | None,
@@ -158,9 +158,11 @@ class Vectors(Expectation):
         tables = (t.cpu() if isinstance(t, Tensor) else torch.from_numpy(t.copy()) for t in state["_tables"])
         super().__setstate__(state | {"_tables": tuple(tables)})
 
-    def _sweeper(self) -> tuple[Evaluator, Plan]:
+    def _sweeper(self) -> tuple[Evaluator, VectorPlan]:
         tensors = self._tables[0], self._tables[1], self._scales, self._words, self._outputs
-        plan = Plan(*tensors, self._num_words, len(self._observables), self._length, self._max_memory, self._is_fused())
+        plan = VectorPlan(
+            *tensors, self._num_words, len(self._observables), self._length, self._max_memory, self._is_fused()
+        )
         return self._backend, plan
 
     def extra_repr(self) -> str:
@@ -168,9 +170,9 @@ class Vectors(Expectation):
 
 
 def evaluator_of(backend: Backend, prefix: str) -> Evaluator:
-    def sweep(plan: Plan, *rest: Any) -> Sweep:
+    def sweep(plan: VectorPlan, *rest: Any) -> Sweep:
         return (_fused_sweep if plan.fused else _tensor_sweep)(backend, plan, *rest)
 
     evaluator = Evaluator(sweep, functools.partial(_differentiable, backend))
-    evaluator.define_operators(prefix, Plan)
+    evaluator.define_operators(prefix, VectorPlan)
     return evaluator

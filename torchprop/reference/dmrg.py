@@ -12,27 +12,14 @@ from pathlib import Path
 import networkx
 import numpy as np
 
+from torchprop.pauli.chains import DONE, UNSTARTED, channels_of, operator_arrays, renumbered
 from torchprop.pauli.sums import PauliSum
-from torchprop.pauli.words import Word
 from torchprop.training.product_state import best_product_state
-
-# Y is i times this real matrix, which keeps a real Hamiltonian in real numbers.
-_MATRICES = {"I": np.eye(2), "X": np.eye(2)[::-1], "Y": np.array([[0.0, -1], [1, 0]]), "Z": np.diag([1.0, -1])}
-
-
-def _channels(hamiltonian: PauliSum) -> list[dict[Word, int]]:
-    """For each bond, the left parts of the words that cross it, numbered from 2."""
-    channels: list[dict[Word, int]] = [{} for _ in range(hamiltonian.num_qubits)]
-    for word in hamiltonian._terms:
-        for length in range(1, len(word)):
-            for bond in range(word[length - 1][0], word[length][0]):
-                channels[bond].setdefault(word[:length], 2 + len(channels[bond]))
-    return channels
 
 
 def width(hamiltonian: PauliSum) -> int:
     """The most unfinished words on one bond."""
-    return max(map(len, _channels(hamiltonian)))
+    return max(map(len, channels_of(hamiltonian, hamiltonian.num_qubits)))
 
 
 def along_a_line(hamiltonian: PauliSum) -> PauliSum:
@@ -40,27 +27,13 @@ def along_a_line(hamiltonian: PauliSum) -> PauliSum:
     graph = networkx.empty_graph(hamiltonian.num_qubits)
     graph.add_edges_from(pair for word in hamiltonian._terms for pair in combinations([q for q, _ in word], 2))
     site = {qubit: index for index, qubit in enumerate(networkx.utils.reverse_cuthill_mckee_ordering(graph))}
-    moved = ((tuple(sorted((site[q], letter) for q, letter in word)), c) for word, c in hamiltonian._terms.items())
-    return min(hamiltonian, PauliSum._from_words(moved), key=width)
+    return min(hamiltonian, renumbered(hamiltonian, site), key=width)
 
 
-def _operator_arrays(hamiltonian: PauliSum) -> list[np.ndarray]:
-    """A matrix product operator. Channel 0 has met no letter yet, and channel 1 a whole word."""
-    channels, size = _channels(hamiltonian), hamiltonian.num_qubits
-    arrays = [np.zeros((2 + len(channels[site - 1]), 2 + len(channels[site]), 2, 2), complex) for site in range(size)]
-    for array in arrays:
-        array[0, 0] = array[1, 1] = _MATRICES["I"]
-    for word, coefficient in hamiltonian._terms.items():
-        letters, left, length = dict(word or [(0, "I")]), 0, 0
-        for site in range(min(letters), max(letters)):
-            length += site in letters
-            right = channels[site][word[:length]]
-            arrays[site][left, right], left = _MATRICES[letters.get(site, "I")], right
-        phase = (1, 1j, -1, -1j)[list(letters.values()).count("Y") % 4]
-        arrays[max(letters)][left, 1] += coefficient * phase * _MATRICES[letters[max(letters)]]
-    if not any(array.imag.any() for array in arrays):
-        arrays = [array.real.copy() for array in arrays]
-    return [arrays[0][0], *arrays[1:-1], arrays[-1][:, 1]]
+def trimmed_arrays(hamiltonian: PauliSum) -> list[np.ndarray]:
+    """The matrix product operator as quimb takes it, without the channels at its ends."""
+    first, *middle, last = operator_arrays(hamiltonian, hamiltonian.num_qubits)
+    return [first[UNSTARTED], *middle, last[:, DONE]]
 
 
 def dmrg_energy(hamiltonian: PauliSum, bond_dimension: int) -> tuple[float, float, int]:
@@ -70,7 +43,7 @@ def dmrg_energy(hamiltonian: PauliSum, bond_dimension: int) -> tuple[float, floa
     sizes = np.array([abs(value) for word, value in hamiltonian._terms.items() if word])
     unit = float(sizes.max() * np.square(sizes / sizes.max()).sum() / (sizes / sizes.max()).sum())
     hamiltonian = PauliSum._from_words((word, value / unit) for word, value in hamiltonian._terms.items() if word)
-    arrays = _operator_arrays(hamiltonian)
+    arrays = trimmed_arrays(hamiltonian)
     real = np.isrealobj(arrays[0])
     x, y, z = best_product_state(hamiltonian, real=real)[1].numpy().T
     half, turn = np.arccos(z.clip(-1, 1)) / 2, np.exp(1j * np.arctan2(y, x))

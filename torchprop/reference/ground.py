@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from torchprop import _checks
 from torchprop._files import cache_folder, write_text
 from torchprop._version import __version__
-from torchprop.fermions.hamiltonian import FermionHamiltonian
+from torchprop.fermions.hamiltonian import FermionHamiltonian, checked_total_spin
 from torchprop.pauli.sums import PauliSum
 from torchprop.reference.dmrg import along_a_line, dmrg_energy, width
 from torchprop.reference.exact import lowest_eigenvalue
@@ -20,6 +20,7 @@ from torchprop.reference.fermions import full_ci
 _EXACT_QUBITS = 16
 _DIAGONAL_QUBITS = 24
 _MATRIX_ENTRIES = 100_000_000
+_LONGEST_SECONDS = 100  # about, of the largest exact problems that are taken on
 _DMRG_QUBITS = 128
 _DMRG_WIDTH = 12  # a periodic J1-J2 chain
 _DMRG_CUT = 4  # qubits on one side of a bond that interact across it
@@ -50,6 +51,7 @@ def ground_energy(
     method: str = "auto",
     bond_dimension: int | None = None,
     cache: bool = True,
+    total_spin: float | None = None,
 ) -> Reference:
     """The lowest eigenvalue, by "exact" diagonalisation or by "dmrg", or by whichever is affordable.
 
@@ -61,6 +63,7 @@ def ground_energy(
         hamiltonian: A `PauliSum` or a `FermionHamiltonian`.
         method: "auto", "exact" or "dmrg". Where nothing is affordable, "auto" gives the energy None.
         cache: Whether DMRG's results are read from that folder, and kept in it.
+        total_spin: For fermions: the lowest state with this S.
 
     Raises:
         ValueError: "exact" was asked for, and is too large.
@@ -74,13 +77,15 @@ def ground_energy(
         bond_dimension = _checks.integer(bond_dimension, "bond_dimension", 1)
     if isinstance(hamiltonian, FermionHamiltonian):
         _checks.choice(method, "for fermions, method", ("auto", "exact"))
-        reference = Reference(*full_ci(hamiltonian))
+        reference = Reference(*full_ci(hamiltonian, checked_total_spin(hamiltonian, total_spin)))
         if method == "exact" and reference.energy is None:
             raise ValueError(reference.method.removeprefix("none: "))
         return reference
+    if total_spin is not None:
+        raise ValueError("total_spin is for a FermionHamiltonian")
     hamiltonian = PauliSum._from_words(term for term in hamiltonian._terms.items() if term[1])
     size = hamiltonian.num_qubits
-    flips = {tuple(qubit for qubit, letter in word if letter != "Z") for word in hamiltonian._terms}
+    flips = _flips(hamiltonian)
     diagonal, fits = flips <= {()}, len(flips) << size <= _MATRIX_ENTRIES
     if method == "exact" and not fits:
         raise ValueError(
@@ -103,6 +108,20 @@ def ground_energy(
     if change > _SETTLED * abs(energy - hamiltonian._terms.get((), 0.0)):
         description += f", not converged: an upper bound, ± {change:.1e}"
     return Reference(energy, description, change)
+
+
+def _flips(hamiltonian: PauliSum) -> set[tuple[int, ...]]:
+    return {tuple(qubit for qubit, letter in word if letter != "Z") for word in hamiltonian._terms}
+
+
+def exact_within(hamiltonian: PauliSum | FermionHamiltonian, seconds: float, total_spin: float | None) -> float | None:
+    """The exact ground energy, if it is reckoned to take no longer."""
+    share = min(seconds / _LONGEST_SECONDS, 1.0)
+    if isinstance(hamiltonian, FermionHamiltonian):
+        energy, method = full_ci(hamiltonian, total_spin, share)
+        return energy if method == "FCI" else None
+    entries = max(len(_flips(hamiltonian)), 1) << hamiltonian.num_qubits
+    return lowest_eigenvalue(hamiltonian) if entries <= share * _MATRIX_ENTRIES else None
 
 
 def _cached_dmrg(line: PauliSum, bond_dimension: int) -> tuple[float, float, int]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchprop.cli import reports, trust
+from torchprop.cli import reports
 from torchprop.cli.problem import build, given_parameters, module_of
 from torchprop.cli.run import Run
 from torchprop.methods.graph import anchoring
@@ -35,5 +35,5 @@ def main(run: Run) -> float | None:
     run.say(f"total = {total.item():.10f} ({getattr(surrogate, 'truncation', None) or reports.describe(surrogate)})")
     report: dict[str, Any] = {"energy": total.item()}
     if not surrogate.is_exact:
-        report = trust.assess(run, problem, surrogate, theta, total.item())
+        report = reports.assessed(run, problem, surrogate, theta, total.item())
     return run.finish(total.item(), **report, **reports.facts(surrogate))

@@ -11,12 +11,41 @@ from torchprop.cli import electrons, reports
 from torchprop.cli.problem import build, fermions_of, starting_points
 from torchprop.cli.run import Run
 from torchprop.fermions import FermionHamiltonian
+from torchprop.growth.grow import grow, ranks_share_the_race
+from torchprop.growth.options import SECONDS
+from torchprop.growth.result import Grown
 from torchprop.interop.observables.writing import write_observable
 from torchprop.pauli.sums import PauliSum
 from torchprop.reference import Reference
-from torchprop.training import Grown, grow
 
 _SECONDS_BETWEEN_LINES = 5
+_LIMITS = "max_seconds", "max_rounds", "max_two_qubit_gates", "max_two_qubit_depth", "total_spin"
+
+
+def _limits(task: Any) -> str:
+    rounds, seconds = task.get("max_rounds"), task.max_seconds
+    parts = [f"{SECONDS if seconds is None else seconds} s"] * (seconds is not None or rounds is None)
+    return " and ".join(parts + [f"{rounds} rounds"] * (rounds is not None))
+
+
+def _reference(run: Run, hamiltonian: PauliSum | FermionHamiltonian) -> Reference:
+    with run.timed("reference"):
+        return reports.reference_of(run, hamiltonian, total_spin=run.task.get("total_spin"))
+
+
+def _target(run: Run, hamiltonian: PauliSum | FermionHamiltonian) -> tuple[float | None, Reference | None]:
+    """With the reference, if the target has needed it."""
+    energy, error = run.task.get("target_energy"), run.task.get("target_error")
+    if error is None:
+        return energy, None
+    if energy is not None:
+        raise ValueError("give task.target_energy or task.target_error, not both")
+    error, reference = _checks.real(error, "task.target_error", 0), _reference(run, hamiltonian)
+    if reference.energy is None:
+        raise ValueError(
+            f"task.target_error needs a reference, and there is {reference.method}; give task.target_energy"
+        )
+    return reference.energy + error, reference
 
 
 def _arguments(run: Run) -> tuple[PauliSum | FermionHamiltonian, dict[str, Any]]:
@@ -32,11 +61,11 @@ def _arguments(run: Run) -> tuple[PauliSum | FermionHamiltonian, dict[str, Any]]
         )
     if (fermions := fermions_of(run)) is not None:
         up, down = fermions.electrons
-        run.say(f"{fermions.num_qubits} qubits, {up} + {down} electrons, for up to {task.max_seconds} s")
+        run.say(f"{fermions.num_qubits} qubits, {up} + {down} electrons, for up to {_limits(task)}")
         return fermions, {}
     problem = build(run, rows=0)
     options = {"edges": problem.lattice if task.native else None, "num_qubits": problem.lattice.num_qubits}
-    run.say(f"{problem.lattice.num_qubits} qubits, {len(problem.hamiltonian)} words, for up to {task.max_seconds} s")
+    run.say(f"{problem.lattice.num_qubits} qubits, {len(problem.hamiltonian)} words, for up to {_limits(task)}")
     if goes_on:
         return problem.hamiltonian, options | {
             "circuit": problem.ideal,
@@ -54,17 +83,17 @@ def _grown(run: Run, hamiltonian: PauliSum | FermionHamiltonian, options: dict[s
             said = time.monotonic()
             run.say(f"{gates:7,} two-qubit gates: about {energy:.6f}")
 
+    ranks_share_the_race.set(run.ranks > 1)
     with run.timed("growth"):
         return grow(
             hamiltonian,
-            max_seconds=task.max_seconds,
-            max_two_qubit_gates=task.max_two_qubit_gates,
+            **{key: task.get(key) for key in _LIMITS},  # a configuration that an earlier release saved lacks some
             method=_checks.choice(run.method or "auto", "for task=grow, method", ("auto", "state", "numeric")),
             max_memory=config.max_memory,
             seed=run.seed,
             checkpoint=run.checkpoints() / "growth.json",
             callback=tell,
-            progress=config.progress or False,  # the lines above take the place of a bar
+            progress=run.progress or False,  # the lines above take the place of a bar
             **options,
         )
 
@@ -111,11 +140,13 @@ def _of_fermions(run: Run, hamiltonian: FermionHamiltonian, result: Grown, refer
 
 def main(run: Run) -> float | None:
     hamiltonian, options = _arguments(run)
-    result = _grown(run, hamiltonian, options)
+    target, reference = _target(run, hamiltonian)
+    result = _grown(run, hamiltonian, options | {"target_energy": target})
+    if not run.is_first:
+        return result.energy
     reports.write_trained(run, result.circuit, result.theta)
     write_text(run.folder / "circuit-free.qasm", result.circuit.to_qasm(version=3))
-    with run.timed("reference"):
-        reference = reports.reference_of(run, hamiltonian)
+    reference = reference or _reference(run, hamiltonian)
     _write_stages(run, result, reference)
     error, is_exact = reports.relative_error(result.energy, reference.energy), result.uncertainty == 0
     run.say(f"{'energy':17} {result.energy:.6f} " + ("(exact)" if is_exact else f"± {result.uncertainty:.2g}"))
@@ -123,10 +154,12 @@ def main(run: Run) -> float | None:
     if not report:
         reports.say_reference(run, reference, error)
     run.say(f"{'two-qubit gates':17} {result.two_qubit_gates:,}, at a depth of {result.two_qubit_depth:,}")
+    run.say(f"{'stopped by':17} {result.stopped}")
     return run.finish(
         result.energy,
         **({"energy": result.energy} if is_exact else {"energy": None, "estimated_energy": result.energy}),
         uncertainty=result.uncertainty,
+        stopped=result.stopped,
         two_qubit_gates=result.two_qubit_gates,
         two_qubit_depth=result.two_qubit_depth,
         reference_energy=reference.energy,

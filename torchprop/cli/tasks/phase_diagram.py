@@ -16,7 +16,8 @@ from tqdm.auto import tqdm
 
 from torchprop import _checks, hamiltonians
 from torchprop._files import write_tensors, write_text
-from torchprop.cli import reports, trust
+from torchprop.analysis.assessment import exact_check
+from torchprop.cli import reports
 from torchprop.cli.problem import DEFAULT_QUBITS, Problem, build, module_of
 from torchprop.cli.run import Run
 from torchprop.methods.base import Expectation
@@ -76,7 +77,9 @@ def train_diagram(run: Run, default_qubits: int = DEFAULT_QUBITS) -> Diagram:
 def _exact_energies(run: Run, diagram: Diagram) -> list[Any]:
     if diagram.surrogate.is_exact:
         return diagram.result.loss.tolist()
-    exact = trust.exact_surrogate(run, diagram.problem, len(diagram.points))
+    exact = exact_check(
+        diagram.problem.circuit, diagram.problem.hamiltonian, rows=len(diagram.points), **run.check_options()
+    )
     if exact is None:
         warnings.warn(
             "exact propagation does not fit, so there are only truncated energies, which are not variational",

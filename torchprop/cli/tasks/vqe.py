@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchprop import _text
-from torchprop.cli import electrons, reports, trust
+from torchprop.cli import electrons, reports
 from torchprop.cli.problem import Problem, build, module_of, starting_points
 from torchprop.cli.run import Run
 from torchprop.distributed import ShardedSurrogate
@@ -98,7 +98,7 @@ def main(run: Run) -> float | None:
     report: dict[str, Any] = {"energy": lowest}
     if not surrogate.is_exact:
         with run.timed("check"):
-            report = trust.assess(run, problem, whole, theta, lowest, reference.energy)
+            report = reports.assessed(run, problem, whole, theta, lowest, reference.energy)
     elif run.cutoffs:
         report["truncated_energy"] = lowest
     error = reports.relative_error(report["energy"], reference.energy)

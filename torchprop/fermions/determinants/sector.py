@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchprop._kernels.compiling import hot_kernel
-from torchprop._kernels.threads import in_parallel
+from torchprop._kernels.threads import in_parallel, in_shares, stop_if_cancelled
 from torchprop.fermions.determinants.properties import Properties, properties_of
 from torchprop.fermions.determinants.strings import (
     SIGN,
@@ -28,6 +28,7 @@ from torchprop.fermions.determinants.strings import (
 from torchprop.fermions.integrals import Integrals
 
 _WORTH_A_THREAD = 200_000
+_SHARES = 4  # of the energy, whatever the number of threads, so that it rounds alike
 _PAIR_SECONDS, _PRODUCT_SECONDS, _CELL_SECONDS = 2.5e-9, 3e-11, 3e-9
 
 
@@ -37,7 +38,9 @@ def dimension(size: int, electrons: tuple[int, int]) -> int:
 
 def memory_needed(size: int, electrons: tuple[int, int]) -> int:
     """The state, the blocks of the energy, and the links."""
-    return 8 * dimension(size, electrons) + 30 * size**2 * sum(math.comb(size, count) for count in electrons)
+    return 8 * dimension(size, electrons) + (14 + 4 * _SHARES) * size**2 * sum(
+        math.comb(size, count) for count in electrons
+    )
 
 
 def seconds_needed(size: int, electrons: tuple[int, int], num_gates: int) -> float:
@@ -140,13 +143,20 @@ class Sector:
             partners[targets, k], signs[targets, k] = sources, values
         hops = [self._hops(1, *pair) for pair in zip(p.tolist(), q.tolist(), strict=True)]
         links = np.concatenate(hops), np.cumsum([0, *map(len, hops)])
-        images = np.empty((len(p) + 1, self.state.shape[1]))  # the last is the row itself
-        products = np.zeros((len(images), len(images)))
         is_used = np.asarray(self.state.any(1))
-        for row in np.flatnonzero(is_used[partners].any(1) | is_used).tolist():
-            _hopped(self.state, row, partners[row], signs[row], *links, images[:-1])
-            images[-1] = self.state[row]
-            products += images @ images.T
+        rows = np.flatnonzero(is_used[partners].any(1) | is_used).tolist()
+
+        def share(first: int) -> np.ndarray:
+            images = np.empty((len(p) + 1, self.state.shape[1]))  # the last is the row itself
+            products = np.zeros((len(images), len(images)))
+            for row in rows[first::_SHARES]:
+                stop_if_cancelled()
+                _hopped(self.state, row, partners[row], signs[row], *links, images[:-1])
+                images[-1] = self.state[row]
+                products += images @ images.T
+            return products
+
+        products = np.sum(in_shares(share, _SHARES, torch.get_num_threads()), 0)
         one_body = integrals.without_reordering()[p, q] @ products[-1, :-1]
         return float(one_body + (integrals.two_body[p, q][:, p, q] * products[:-1, :-1]).sum() / 2)
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprop._kernels.bits import mix
 from torchprop._kernels.compiling import hot_kernel, inline
+from torchprop._kernels.table import EMPTY, cell_of
 from torchprop._memory import MemoryLimitError
 from torchprop.fermions.determinants.strings import (
     SOURCES_DOWN,
@@ -26,31 +26,30 @@ class _Table(NamedTuple):
     up: np.ndarray
     down: np.ndarray
     amplitudes: np.ndarray
+    strings: np.ndarray  # [rows, 2]: a view of `up` and `down`
     hits: np.ndarray  # scratch
-    cells: np.ndarray  # of the hash table, whose length is a power of two: 0, or a row plus 1
+    cells: np.ndarray  # of the hash table
     filled: np.ndarray  # one number: the rows in use
 
 
 @inline
 def _cell_of(table: _Table, up: int, down: int) -> int:
-    """The cell that holds a determinant, or the free one for it."""
-    cell = mix(mix(1, up), down) & (len(table.cells) - 1)
-    while table.cells[cell] and (table.up[table.cells[cell] - 1] != up or table.down[table.cells[cell] - 1] != down):
-        cell = (cell + 1) & (len(table.cells) - 1)
-    return cell
+    """The cell that holds a determinant, or the free one for it. The determinant is left in the first free row."""
+    row = table.filled[0]
+    table.up[row], table.down[row], table.amplitudes[row] = up, down, 0.0
+    return cell_of(table.cells, len(table.cells), table.strings, table.strings, row, 2)
 
 
 @inline
-def _add(table: _Table, cell: int, up: int, down: int) -> None:
-    row = table.filled[0]
-    table.up[row], table.down[row], table.amplitudes[row] = up, down, 0.0
-    table.cells[cell], table.filled[0] = row + 1, row + 1
+def _add(table: _Table, cell: int) -> None:
+    table.cells[cell] = table.filled[0]
+    table.filled[0] += 1
 
 
 @hot_kernel
 def _fill(table: _Table) -> None:
     for row in range(table.filled[0]):
-        table.cells[_cell_of(table, table.up[row], table.down[row])] = row + 1
+        table.cells[cell_of(table.cells, len(table.cells), table.strings, table.strings, row, 2)] = row
 
 
 @inline
@@ -90,12 +89,12 @@ def _run(table: _Table, moves: np.ndarray, angles: np.ndarray, first: int, thres
         for row in table.hits[:found]:
             up, down = table.up[row] ^ source_up ^ target_up, table.down[row] ^ source_down ^ target_down
             is_source, cell = (up & source_up) | (down & source_down) == 0, _cell_of(table, up, down)
-            if not table.cells[cell]:
+            if table.cells[cell] == EMPTY:
                 if abs(table.amplitudes[row] * sine) <= threshold:
                     lost += (table.amplitudes[row] * sine) ** 2
                     continue
-                _add(table, cell, up, down)
-            other = table.cells[cell] - 1
+                _add(table, cell)
+            other = table.cells[cell]
             if is_source or other >= count:  # otherwise the pair is turned at its source
                 i, j = (row, other) if is_source else (other, row)
                 odd = is_odd(table.up[i], source_up, target_up) ^ is_odd(table.down[i], source_down, target_down)
@@ -117,8 +116,8 @@ def _spread(table: _Table, moves: np.ndarray, counts: np.ndarray, first: int) ->
                 table.down[row] ^ moves[index, SOURCES_DOWN] ^ moves[index, TARGETS_DOWN],
             )
             cell = _cell_of(table, up, down)
-            if not table.cells[cell]:
-                _add(table, cell, up, down)
+            if table.cells[cell] == EMPTY:
+                _add(table, cell)
     return len(moves)
 
 
@@ -153,10 +152,10 @@ class Selection:
         count, rows = len(columns[0]), 1 << max(2 * len(columns[0]), 1000).bit_length()
         if rows * _BYTES > self._max_memory or rows > 2**30:
             raise MemoryLimitError(f"more than {count:,} determinants do not fit in max_memory")
-        up, down, amplitudes = (np.concatenate([column, np.empty(rows - count, column.dtype)]) for column in columns)
-        self._table = _Table(
-            up, down, amplitudes, np.empty(rows + 1, np.int32), np.zeros(2 * rows, np.int32), np.array([count])
-        )
+        strings, amplitudes, cells = np.empty((2, rows), np.int64), np.empty(rows), np.full(2 * rows, EMPTY, np.int32)
+        strings[:, :count], amplitudes[:count] = columns[:2], columns[2]
+        hits, filled = np.empty(rows + 1, np.int32), np.array([count])
+        self._table = _Table(strings[0], strings[1], amplitudes, strings.T, hits, cells, filled)
         _fill(self._table)
 
     def _make_room(self) -> None:

@@ -7,12 +7,14 @@ state then stays normalised, and its energy above the ground energy, but it is o
 
 from __future__ import annotations
 
+import functools
+import operator
 from itertools import pairwise
 
 import numpy as np
 import torch
 
-from torchprop._kernels.threads import in_parallel
+from torchprop._kernels.threads import in_parallel, in_shares
 from torchprop._memory import MemoryLimitError
 from torchprop.fermions.determinants import pairs as kernels
 from torchprop.fermions.determinants.properties import Properties, properties_of
@@ -24,6 +26,7 @@ from torchprop.fermions.determinants.strings import (
 from torchprop.fermions.integrals import Integrals
 
 _WORTH_A_THREAD = 200_000  # pairs
+_SHARES = 8  # whatever the number of threads, so that sums round alike
 _BLOCK = 1 << 15
 
 
@@ -50,7 +53,7 @@ class Space:
         self._singles = self._single_couplings(integrals)
         blocks = range(0, len(self), _BLOCK)
         self.diagonal = np.concatenate([self._diagonal(integrals, slice(k, k + _BLOCK)) for k in blocks])
-        parts = max(min(torch.get_num_threads(), len(self.pairs) // _WORTH_A_THREAD), 1)
+        parts = max(min(_SHARES, len(self.pairs) // _WORTH_A_THREAD), 1)
         cuts = np.searchsorted(self._bounds[::2], np.linspace(0, len(self.pairs), parts + 1)).tolist()
         self._shares: list[tuple[int, int]] = list(pairwise(cuts))  # of the excitations, for each thread
 
@@ -63,8 +66,8 @@ class Space:
         parts = min(torch.get_num_threads(), 1 + len(self) // 2000, 8)
         counts, nothing = np.zeros((parts, 2 * kernels.num_labels(self.size)), np.uint32), np.empty((0, 2), np.uint32)
         in_parallel(lambda k: kernels.find_pairs(*common, k, parts, counts[k], nothing), parts)
-        self.labels = np.unique(np.flatnonzero(counts.any(0)) >> 1)
-        segments = (2 * self.labels[:, None] + [0, 1]).ravel()
+        self.labels = np.flatnonzero(counts.view(np.uint64).any(0))  # both segments of a label at once
+        segments = (2 * self.labels[:, None] + np.arange(2)).ravel()
         ends = np.concatenate([[0], np.cumsum(counts[:, segments].T, dtype=np.int64)])
         if 10 * ends[-1] + 100 * len(self) > max_memory or ends[-1] >= 2**32:
             raise MemoryLimitError(f"{len(self):,} determinants with {ends[-1]:,} couplings do not fit in max_memory")
@@ -103,21 +106,30 @@ class Space:
         kernels.apply_gates(self.pairs, self._bounds, gates, angles, state)
         return state
 
-    def times_hamiltonian(self, state: np.ndarray) -> np.ndarray:
+    def pairs_of(self, gates: np.ndarray) -> int:
+        return int(np.diff(self._bounds[::2])[gates[gates >= 0]].sum())
+
+    def _times(self, diagonal: np.ndarray, couplings: np.ndarray, singles: np.ndarray, state: np.ndarray) -> np.ndarray:
         def part(k: int) -> np.ndarray:
-            image = np.zeros(len(state)) if k else self.diagonal * state
-            kernels.add_couplings(
-                self.pairs, self._bounds, self._couplings, self._singles, *self._shares[k], state, image
-            )
+            image = np.zeros(len(state)) if k else diagonal * state
+            kernels.add_couplings(self.pairs, self._bounds, couplings, singles, *self._shares[k], state, image)
             return image
 
-        return np.sum(in_parallel(part, len(self._shares)), 0)
+        return functools.reduce(operator.iadd, in_shares(part, len(self._shares), torch.get_num_threads()))
 
-    def energy_and_cells(self, state: np.ndarray) -> tuple[float, np.ndarray]:
-        """The cells are the state beside (H - energy) · state."""
-        image = self.times_hamiltonian(state)
-        energy = float((state * image).sum())
-        return energy, np.column_stack([state, image - energy * state])
+    def times_hamiltonian(self, state: np.ndarray) -> np.ndarray:
+        return self._times(self.diagonal, self._couplings, self._singles, state)
+
+    @functools.cached_property
+    def _spin_squared(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its diagonal and its couplings; see `properties_of`."""
+        spins, (s, r), (t, u) = kernels.orbitals_of(self.labels, self.size)
+        projection = (int(self.up[0]).bit_count() - int(self.down[0]).bit_count()) / 2
+        diagonal = projection * (projection + 1) + np.bitwise_count(self.down & ~self.up).astype(float)
+        return diagonal, -1.0 * ((spins[0] != spins[1]) & (s == u) & (r == t))
+
+    def times_spin_squared(self, state: np.ndarray) -> np.ndarray:
+        return self._times(*self._spin_squared, np.zeros(0), state)
 
     def undo(self, gates: np.ndarray, angles: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Take the cells back through the gates, and return the energy's slopes by their angles."""
@@ -128,9 +140,10 @@ class Space:
     def try_gates(self, cells: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """[labels, 2]: the slope and about the curvature of the energy, for a new gate where the cells are."""
         found, wide = np.zeros((len(self.labels), 2)), np.column_stack([cells, np.square(cells[:, 0]), gaps])
-        in_parallel(
+        in_shares(
             lambda k: kernels.try_gates(self.pairs, self._bounds, *self._shares[k], wide, found),
             len(self._shares),
+            torch.get_num_threads(),
         )
         return found
 

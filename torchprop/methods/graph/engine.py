@@ -21,7 +21,7 @@ from torchprop.lowering.steps import Lowered
 from torchprop.methods.graph.builder import GraphBuilder
 from torchprop.methods.graph.folding import fold_constants
 from torchprop.methods.graph.frontier.fused import FusedFrontier
-from torchprop.methods.graph.frontier.program import Program, compile_program
+from torchprop.methods.graph.frontier.program import FrontierProgram, compile_program
 from torchprop.methods.graph.frontier.tape import Tape
 from torchprop.methods.graph.frontier.tensor import TensorFrontier
 from torchprop.methods.graph.importance import Importance
@@ -119,7 +119,7 @@ class Engine:
         return self.frontier == "tensor" or (self.frontier == "auto" and _devices.is_cuda(self.device) and is_large)
 
     def _frontier(
-        self, group: Group, program: Program, importance: Importance, guard: MemoryGuard
+        self, group: Group, program: FrontierProgram, importance: Importance, guard: MemoryGuard
     ) -> FusedFrontier | TensorFrontier:
         if self.uses_torch(group):
             return TensorFrontier(program, importance, guard, self.device)
@@ -127,7 +127,7 @@ class Engine:
 
     def _record(
         self,
-        program: Program,
+        program: FrontierProgram,
         frontier: FusedFrontier | TensorFrontier,
         dropped: np.ndarray,
         report: Callable[[int, int], None],

@@ -18,7 +18,7 @@ from torchprop.methods.autograd import Evaluator
 from torchprop.methods.base import EVALUATORS, Expectation
 from torchprop.methods.graph import flat
 from torchprop.methods.graph.evaluators.choice import EVALUATOR
-from torchprop.methods.graph.evaluators.plan import Plan, graph_of
+from torchprop.methods.graph.evaluators.plan import GraphPlan, graph_of
 from torchprop.methods.graph.evaluators.single import Single
 from torchprop.methods.graph.evaluators.tensor import primitive_table
 from torchprop.methods.graph.nodes import OUTPUT, Graph, count_paths
@@ -101,13 +101,13 @@ class Surrogate(Expectation):
             self._ready = ready = Single(self._plan())
         return ready.value(self.theta if theta is None else theta, buffers.get("coefficients"))
 
-    def _sweeper(self) -> tuple[Evaluator, Plan]:
+    def _sweeper(self) -> tuple[Evaluator, GraphPlan]:
         return EVALUATOR, self._plan()
 
-    def _plan(self) -> Plan:
+    def _plan(self) -> GraphPlan:
         buffers = buffers_of(self)
         sizes = self._levels, len(self._angles), len(self._observables)
-        return Plan(
+        return GraphPlan(
             buffers["_nodes"],
             buffers["_scales"],
             buffers["_primitives"],

@@ -12,8 +12,9 @@ import numpy as np
 
 from torchprop._kernels.bits import assume, float_bits, mix, popcount, trailing_zeros
 from torchprop._kernels.compiling import hot_kernel, inline
+from torchprop._kernels.table import hash_of
 from torchprop.methods.numeric.steps import CHUNK_BITS, Steps
-from torchprop.methods.numeric.store import HOLE, NEVER, Store, distance, has_x_in, hash_of, variance_of
+from torchprop.methods.numeric.store import HOLE, NEVER, Store, distance, has_x_in, variance_of
 
 # Step k of a chunk has two queues: 2k for the words that get an image, and 2k + 1 for those that are only scaled.
 QUEUES = 2 * CHUNK_BITS

@@ -7,6 +7,7 @@ import numpy as np
 from torchprop._kernels.bits import assume
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._kernels.memory import prefetch
+from torchprop._kernels.table import hash_of, home_of
 from torchprop.methods.numeric import store as s
 from torchprop.methods.numeric.chunks import (
     QUEUES,
@@ -37,10 +38,10 @@ def _fetch(
     for item in range(count if with_images else 0):
         for limb in range(flips.shape[1]):
             worker.images[item, limb] = store.words[worker.pages[page, item], limb] ^ flips[step, limb]
-        worker.keys[item] = s.hash_of(worker.images, item, flips.shape[1])
-        prefetch(store.table, s.home_of(store, worker.keys[item]))
+        worker.keys[item] = hash_of(worker.images, item, flips.shape[1])
+        prefetch(store.table, home_of(worker.keys[item], len(store.table)))
     for item in range(count if with_images else 0):
-        place, tag = s.home_of(store, worker.keys[item]), s.tag_of(store, worker.keys[item])
+        place, tag = home_of(worker.keys[item], len(store.table)), s.tag_of(store, worker.keys[item])
         for near in range(place, min(place + 3, len(store.table))):
             if store.table[near] & ~store.row_mask == tag:
                 prefetch(store.words, (store.table[near] & store.row_mask) - 1)
@@ -104,6 +105,7 @@ def meet(
                 row = np.int64(worker.pages[page, item])  # type: ignore[assignment]
                 if store.data[row].due != queue:  # it has been another word's image since it was queued
                     continue
+                progress.meetings += 1
                 signature = signature_of(chunk, words, row)
                 pattern = (signature >> (steps.probe_starts[step] - steps.probe_starts[first])) & ((1 << width) - 1)
                 if bundles is not None:  # noqa: SIM102 (Numba compiles this branch only for circuits that need it)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchprop._kernels.compiling import kernel
+from torchprop._kernels.table import EMPTY, cell_of
 from torchprop.methods.numeric.steps import pack
-from torchprop.methods.numeric.store import hash_of
 from torchprop.methods.problem import without_cycle_collection
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import Word
@@ -65,20 +65,9 @@ def _spelled(words: np.ndarray, values: np.ndarray) -> Iterator[tuple[Word, floa
 @kernel
 def _places(words: np.ndarray, among: np.ndarray) -> np.ndarray:
     limbs, size = words.shape[1], 3 * len(among) + 1
-    table, places = np.full(size, -1, np.int32), np.empty(len(words), np.int64)
+    cells, places = np.full(size, EMPTY, np.int32), np.empty(len(words), np.int64)
     for row in range(len(among)):
-        cell = (((hash_of(among, row, limbs) >> 33) & 0x7FFFFFFF) * size) >> 31
-        while table[cell] >= 0:
-            cell = (cell + 1) % size
-        table[cell] = row
+        cells[cell_of(cells, size, among, among, row, limbs)] = row
     for row in range(len(words)):
-        cell = (((hash_of(words, row, limbs) >> 33) & 0x7FFFFFFF) * size) >> 31
-        while table[cell] >= 0:
-            difference = 0
-            for limb in range(limbs):
-                difference |= words[row, limb] ^ among[table[cell], limb]
-            if difference == 0:
-                break
-            cell = (cell + 1) % size
-        places[row] = table[cell]
+        places[row] = cells[cell_of(cells, size, among, words, row, limbs)]
     return places

@@ -14,6 +14,7 @@ import numpy as np
 from torchprop._kernels.bits import popcount, trailing_zeros
 from torchprop._kernels.compiling import inline
 from torchprop._kernels.memory import prefetch
+from torchprop._kernels.table import hash_of, home_of
 from torchprop.methods.numeric import store as s
 from torchprop.methods.numeric.chunks import Limits
 from torchprop.methods.numeric.steps import Bundles, Steps
@@ -39,8 +40,8 @@ def _gather(steps: Steps, store: Store, worker: Worker, step: int, row: int, pat
         for limb in range(limbs):
             worker.images[element, limb] = worker.images[element & (element - 1), limb] ^ steps.probes[probe, limb]
         if _is_reached(pattern, element):
-            worker.keys[element] = s.hash_of(worker.images, element, limbs)
-            prefetch(store.table, s.home_of(store, worker.keys[element]))
+            worker.keys[element] = hash_of(worker.images, element, limbs)
+            prefetch(store.table, home_of(worker.keys[element], len(store.table)))
     for element in range(size):
         found = -1 if element else row
         if element and _is_reached(pattern, element):

@@ -17,7 +17,7 @@ from torchprop.methods.numeric.operators import Operator
 from torchprop.methods.numeric.orbits import MAX_WORDS
 from torchprop.methods.numeric.steps import FAR_PATIENCE, NEAR_DECAY, Rule, Steps, decays_for
 from torchprop.methods.numeric.store import DATA, HOLE, NEVER, ROWS, SLOTS, Store, compact, enter_rows
-from torchprop.methods.numeric.tape import ENTRY, Tape, pruned
+from torchprop.methods.numeric.tape import ENTRY, Piece, Tape, pruned
 from torchprop.methods.numeric.worker import PAGE, PROGRESS, Worker
 
 _WORDS_WORTH_A_THREAD = 8_000
@@ -67,12 +67,12 @@ class Propagation:
         """`spread` is how uncertain the values are. Past `deadline`, on the monotonic clock, it raises TimeoutError."""
         # Apart, so that only the one kernel that reads the bundles is compiled once more for them.
         self._steps, self._bundles = steps._replace(bundles=None), steps.bundles
-        self._factors, self._rule, self._max_memory = factors, rule, max_memory
+        self.factors, self._rule, self._max_memory = factors, rule, max_memory
         self._branches = np.ones(len(factors), bool) if branches is None else branches
         limits = _limits(steps, factors, self._branches, rule, 32 * words.shape[1])
         self._num_words, self._taped, self._deadline = len(words), taped, deadline
         self._limbs = (0,) * words.shape[1] if words.shape[1] <= 8 else ()
-        self._pieces: list[np.ndarray] = []
+        self._pieces: list[Piece] = []
         self._tape_bytes = self.peak_words = 0
         self._threads = min(torch.get_num_threads(), 64)
         self._workers: list[Worker] = []
@@ -81,14 +81,19 @@ class Propagation:
         data["variance"] = np.float64(spread**2).view(np.int64) >> 48
         self._store = Store(words.copy(), data, np.zeros(0, np.uint32), 0, np.array([len(words)] * 2))
         self._make_room()
+        # Unlike the rows, of which threads reserve more than they use, these counts are the same in every run.
+        self.words_ever, self.looks = len(words), 0
         chunk = chunks.empty_chunk(words.shape[1])
         for own, (first, last) in zip(limits, pairwise(steps.chunks.tolist()), strict=True):
             self._run_chunk(chunk, own, first, last)
+            self.words_ever = len(words) + sum(int(worker.progress["made"][0]) for worker in self._workers)
+            self.looks += self.words_ever
         size = int(self._store.counts[ROWS])
         self._store.data["value"][:size][self._store.data["slot"][:size] == HOLE] = 0
         self.words, self.values = self._store.words[:size], self._store.data["value"][:size]
         self.words[self._store.data["slot"][:size] == HOLE] = -1  # so that no hole passes for a diagonal word
         self.peak_words = max(self.peak_words, size)
+        self.meetings = sum(int(worker.progress["meetings"][0]) for worker in self._workers)
         self._store, self._workers = self._store._replace(table=np.zeros(0, np.uint32)), []
 
     def diagonal(self) -> np.ndarray:
@@ -186,10 +191,10 @@ class Propagation:
             self._workers[shard] = grown
         return self._workers[shard]
 
-    def _put_tape_aside(self, worker: Worker) -> None:
+    def _put_tape_aside(self, worker: Worker, chunk: int, shard: int) -> None:
         if length := worker.progress["length"][0]:
-            self._pieces.append(worker.entries[:length].copy())
-            self._tape_bytes += self._pieces[-1].nbytes
+            self._pieces.append((chunk, shard, worker.entries[:length].copy()))
+            self._tape_bytes += self._pieces[-1][2].nbytes
             worker.progress["length"] = 0
 
     def _run_chunk(self, chunk: chunks.Chunk, limits: Limits, first: int, last: int) -> None:
@@ -212,14 +217,14 @@ class Propagation:
                     *common,
                     self._store,
                     marks,
-                    self._factors,
+                    self.factors,
                     self._branches,
                     worker,
                     self._max_rows(),
                     self._limbs,
                     self._bundles,
                 )
-                self._put_tape_aside(worker)
+                self._put_tape_aside(worker, first, shard)
                 self._check_memory(len(self._store.words))
                 stop_if_cancelled()
                 if time.monotonic() > self._deadline:

@@ -1,4 +1,8 @@
-"""The live words: their arrays, and the hash table that finds them."""
+"""The live words: their arrays, and the hash table that finds them.
+
+It is that of `_kernels.table`, but for two things that one cannot do: threads enter words at the same time, and a
+cell holds a tag, which spares the read of a row that is not in the cache.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ import numpy as np
 from torchprop._kernels.bits import bits_float, float_bits, popcount
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._kernels.memory import claim, prefetch
+from torchprop._kernels.table import hash_of, home_of
 
 NEVER = 255
 HOLE = -1
@@ -59,21 +64,6 @@ def has_x_in(words: np.ndarray, row: int, masks: np.ndarray, mask: int) -> bool:
 
 
 @inline
-def hash_of(words: np.ndarray, row: int, limbs: int) -> int:
-    """Of the first `limbs` limbs."""
-    key = 0
-    for limb in range(limbs):
-        key = (key ^ words[row, limb]) * -7046029254386353131
-        key ^= (key >> 32) & 0xFFFFFFFF
-    return key * 0x2545F4914F6CDD1D
-
-
-@inline
-def home_of(store: Store, key: int) -> int:
-    return (((key >> 33) & 0x7FFFFFFF) * len(store.table)) >> 31
-
-
-@inline
 def tag_of(store: Store, key: int) -> int:
     return key & 0xFFFFFFFF & ~store.row_mask
 
@@ -81,7 +71,7 @@ def tag_of(store: Store, key: int) -> int:
 @inline
 def find(store: Store, words: np.ndarray, row: int, key: int) -> tuple[int, int]:
     """The row that holds `words[row]`, or -1; and the cell at which the search ended."""
-    place, tag = home_of(store, key), tag_of(store, key)
+    place, tag = home_of(key, len(store.table)), tag_of(store, key)
     while True:
         cell = np.int64(store.table[place])
         if cell == 0:
@@ -107,10 +97,10 @@ def enter_rows(store: Store, first: int, last: int) -> None:
     """Fill an empty table. The cell of a later word is asked for while this one is entered."""
     limbs = store.words.shape[1]
     for row in range(first, last):
-        prefetch(store.table, home_of(store, hash_of(store.words, min(row + 16, last - 1), limbs)))
+        prefetch(store.table, home_of(hash_of(store.words, min(row + 16, last - 1), limbs), len(store.table)))
         if store.data[row].slot != HOLE:
             key = hash_of(store.words, row, limbs)
-            publish(store, row, key, home_of(store, key))
+            publish(store, row, key, home_of(key, len(store.table)))
 
 
 @hot_kernel

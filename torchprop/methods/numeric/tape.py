@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter, defaultdict
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from torchprop._kernels.compiling import hot_kernel
 from torchprop._kernels.memory import prefetch
+from torchprop._kernels.threads import in_parallel
 
 # An entry rotates the values in two slots by a cosine and the sine after it in the flat table of
 # factors. Or it ADDS a factor times the source to the target. NEGATIVE is the sign of the sine or the factor.
@@ -16,6 +20,16 @@ ADDS, NEGATIVE = 1, 2
 FACTOR_SHIFT = 2  # the code holds the factor's index above those two flags
 VALUE, ADJOINT = 0, 1  # the columns of the cells in which a tape is replayed: one row for each slot
 _AHEAD = 24
+_WORTH_THREADS = 60_000  # entries of a chunk, which take about as long as waking a thread does
+
+
+Piece = tuple[int, int, np.ndarray]  # its chunk, its shard and its entries
+Spans = tuple[tuple[int, int], ...]  # of entries that touch no slot in common, so that threads can take one each
+
+
+def grid_for(bound: float) -> float:
+    """(x + grid) - grid rounds x so that sums of up to `bound` are exact, and so the same in any order."""
+    return math.ldexp(1.5, math.frexp(bound)[1] + 2)
 
 
 class Tape(NamedTuple):
@@ -26,40 +40,62 @@ class Tape(NamedTuple):
     ends: np.ndarray
     weights: np.ndarray
     num_slots: int
+    phases: list[Spans]
 
     @property
     def nbytes(self) -> int:
         return self.entries.nbytes + self.ends.nbytes + self.weights.nbytes
 
     def replay(
-        self, factors: np.ndarray, coefficients: np.ndarray, cells: np.ndarray, gradients: np.ndarray | None = None
+        self,
+        factors: np.ndarray,
+        coefficients: np.ndarray,
+        cells: np.ndarray,
+        gradients: np.ndarray | None = None,
+        grid: float = 0.0,
     ) -> float:
-        """The value. The derivatives by the `factors` are added to `gradients`.
+        """The value. The derivatives by the `factors` are added to `gradients`, on the `grid` if there is one.
 
         `cells` [slots, 2] is scratch, and ends with the derivatives by the coefficients in `cells[starts, ADJOINT]`.
         """
-        cells[: self.num_slots] = 0
+        cells[: self.num_slots], flat = 0, factors.reshape(-1)
         cells[self.starts, VALUE] = coefficients
-        _forwards(self.entries, factors.reshape(-1), cells)
-        value = float((cells[self.ends, VALUE] * self.weights).sum())
+        for spans in self.phases:
+            in_parallel(lambda k: _forwards(self.entries[slice(*spans[k])], flat, cells), len(spans))  # noqa: B023
+        value = float(((cells[self.ends, VALUE] * self.weights + grid) - grid).sum())
         if gradients is not None:
             cells[self.ends, ADJOINT] = self.weights
-            _backwards(self.entries, factors.reshape(-1), cells, gradients.reshape(-1))
+            sums = [gradients.reshape(-1), *(0 * flat for _ in range(max(map(len, self.phases), default=1) - 1))]
+            for spans in self.phases[::-1]:
+                parts = [self.entries[slice(*span)] for span in spans]
+                in_parallel(lambda k: _backwards(parts[k], flat, cells, sums[k], grid), len(parts))  # noqa: B023
+            for other in sums[1:]:
+                sums[0] += other
         return value
 
 
-def pruned(pieces: list[np.ndarray], num_words: int, ends: np.ndarray, weights: np.ndarray, num_slots: int) -> Tape:
+def pruned(pieces: list[Piece], num_words: int, ends: np.ndarray, weights: np.ndarray, num_slots: int) -> Tape:
     """Only the entries that reach an end, with slots numbered as they are met. `pieces` is used up."""
     numbers = np.full(num_slots, -1, np.int32)
     numbers[ends] = np.arange(len(ends))
-    kept, count = [np.zeros(0, ENTRY)], len(ends)
+    kept, count, sizes = [np.zeros(0, ENTRY)], len(ends), defaultdict[int, Counter[int]](Counter)
+    pieces.sort(key=lambda piece: piece[:2])
     while pieces:
-        piece = pieces.pop()
-        first, count = _prune(piece, numbers, count)
-        kept.append(piece[first:].copy())
+        chunk, shard, entries = pieces.pop()
+        first, count = _prune(entries, numbers, count)
+        kept.append(entries[first:].copy())
+        sizes[chunk][shard] += len(kept[-1])
     starts = numbers[:num_words].copy()
     starts[starts < 0] = count  # one spare slot takes the words that reach no end
-    return Tape(np.concatenate(kept[::-1]), starts, np.arange(len(ends)), weights, count + 1)
+    phases, done = list[Spans](), 0
+    for chunk in sorted(sizes):
+        bounds = list(accumulate((size for _, size in sorted(sizes[chunk].items())), initial=done))
+        if len(bounds) > 2 and bounds[-1] - done > _WORTH_THREADS:
+            phases.append(tuple(pairwise(bounds)))
+        else:  # it joins the phase before it, if one thread takes that too
+            phases.append(((phases.pop()[0][0] if phases and len(phases[-1]) == 1 else done, bounds[-1]),))
+        done = bounds[-1]
+    return Tape(np.concatenate(kept[::-1]), starts, np.arange(len(ends)), weights, count + 1, phases)
 
 
 @hot_kernel
@@ -96,7 +132,7 @@ def _forwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray) -> No
 
 
 @hot_kernel
-def _backwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray, gradients: np.ndarray) -> None:
+def _backwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray, gradients: np.ndarray, grid: float) -> None:
     """Each entry is undone, so no values were stored."""
     for index in range(len(entries) - 1, -1, -1):
         ahead, entry = entries[max(index - _AHEAD, 0)], entries[index]
@@ -118,5 +154,5 @@ def _backwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray, grad
             a, b = cosine * a + sine * b, cosine * b - sine * a
             cells[i, VALUE], cells[j, VALUE] = a, b
             cells[i, ADJOINT], cells[j, ADJOINT] = cosine * p + sine * q, cosine * q - sine * p
-            gradients[factor] += a * p + b * q
-            gradients[factor + np.uint32(1)] += sign * (a * q - b * p)
+            gradients[factor] += (a * p + b * q + grid) - grid
+            gradients[factor + np.uint32(1)] += (sign * (a * q - b * p) + grid) - grid

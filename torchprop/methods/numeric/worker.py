@@ -28,6 +28,8 @@ PROGRESS = np.dtype(
             "slot",
             "slot_end",
             "length",  # of the tape
+            "meetings",  # of a word with a step, so far
+            "made",  # words
         )
     ]
 )
@@ -86,6 +88,7 @@ def image_row(store: Store, worker: Worker, item: int) -> int:
             for spare in range(progress.row, progress.row_end):
                 store.data[spare].slot = HOLE
         row, progress.row = progress.row, progress.row + 1
+        progress.made += 1
         for limb in range(worker.images.shape[1]):
             store.words[row, limb] = worker.images[item, limb]
         data = store.data[row]

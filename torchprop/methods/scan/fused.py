@@ -7,13 +7,13 @@ import torch
 
 from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_parallel, in_pieces
 from torchprop.methods.scan.fused_kernel import empty_walk, scan_words
-from torchprop.methods.scan.program import START, Program, lengths_of
+from torchprop.methods.scan.program import START, ScanProgram, lengths_of
 
 _WORTH_A_THREAD = 300_000  # entries
 
 
 def words_and_gradients(
-    program: Program, angles: np.ndarray, weights: np.ndarray | None, num_words: int
+    program: ScanProgram, angles: np.ndarray, weights: np.ndarray | None, num_words: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """See `vectors.Backend`."""
     rows, operations = len(angles), program.operations

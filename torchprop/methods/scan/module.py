@@ -8,12 +8,12 @@ from torch import Tensor
 from torchprop._memory import MemoryLimitError
 from torchprop.methods.costs import Cost, Survey
 from torchprop.methods.scan import fused, tensor
-from torchprop.methods.scan.program import OPERATION, Program, compile_scans, lengths_of
+from torchprop.methods.scan.program import OPERATION, ScanProgram, compile_scans, lengths_of
 from torchprop.methods.vectors import Backend, Vectors, evaluator_of
 
 
-def _program(operations: np.ndarray, spaces: np.ndarray, max_memory: int) -> Program:
-    return Program(operations.view(OPERATION), spaces, max_memory)
+def _program(operations: np.ndarray, spaces: np.ndarray, max_memory: int) -> ScanProgram:
+    return ScanProgram(operations.view(OPERATION), spaces, max_memory)
 
 
 class ScanExpectation(Vectors):

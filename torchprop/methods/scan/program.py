@@ -40,7 +40,7 @@ OPERATION = np.dtype(
 _FIELDS = OPERATION.itemsize // 8
 
 
-class Program(NamedTuple):
+class ScanProgram(NamedTuple):
     operations: np.ndarray  # for each word that can have a value, from its START to its END
     spaces: np.ndarray  # words as in `frontier.program`, of one limb
     max_memory: int = 0
@@ -91,7 +91,7 @@ def pivots_of(parity: int, mask: int) -> tuple[int, int]:
 
 
 def _scan_of(
-    program: p.Program, angles: Sequence[tuple[int, int]], sign: int, spaces: list[int]
+    program: p.FrontierProgram, angles: Sequence[tuple[int, int]], sign: int, spaces: list[int]
 ) -> list[tuple[int, ...]]:
     """Of the one word of a program. It is empty if the word's value is 0 for all angles."""
     (word,), first = program.entry_indices.tolist(), int(np.argmax(program.entry_starts[1:]))
@@ -150,7 +150,7 @@ def _scan_of(
 
 def compile_scans(
     lowered: Lowered, dependencies: Dependencies, groups: Sequence[Group], angles: Sequence[tuple[int, int]]
-) -> Program:
+) -> ScanProgram:
     """`angles` has the column and the sign of each step's angle."""
     tables, spaces = [np.zeros((0, _FIELDS), np.int64)], [0]
     for group in groups:
@@ -162,7 +162,7 @@ def compile_scans(
             if len(program.entry_indices):
                 operations = _scan_of(program, in_order, int(sign_of(lowered.words[word])), spaces)
                 tables.append(np.array(operations, np.int64).reshape(-1, _FIELDS))
-    return Program(np.concatenate(tables).view(OPERATION)[:, 0], np.array(spaces, np.uint64).view(np.int64))
+    return ScanProgram(np.concatenate(tables).view(OPERATION)[:, 0], np.array(spaces, np.uint64).view(np.int64))
 
 
 def lengths_of(operations: np.ndarray) -> tuple[int, int]:

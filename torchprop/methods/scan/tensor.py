@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprop.methods.graph.frontier.tensor import count_bits
-from torchprop.methods.scan.program import ROTATE, SHRINK, START, WIDEN, Program, pivots_of
+from torchprop.methods.scan.program import ROTATE, SHRINK, START, WIDEN, ScanProgram, pivots_of
 
 
 def _span(offset: int, basis: list[int], device: torch.device) -> Tensor:
@@ -24,7 +24,7 @@ def _parities(bits: Tensor) -> Tensor:
     return count_bits(bits[:, None]) & 1
 
 
-def _generator(program: Program, operation: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+def _generator(program: ScanProgram, operation: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     """The derivative of a rotation by its angle takes each entry from a partner, with the factor 1, -1 or 0."""
     offset, *basis = program.spaces[operation.space :][: 1 + operation.dimension].tolist()
     words, index = _span(offset, basis, like.device), torch.arange(1 << len(basis), device=like.device)
@@ -48,7 +48,7 @@ def _turned(vector: Tensor, image: Tensor, factors: Tensor, cosine: Tensor, sine
 
 
 def words_and_gradients(
-    program: Program, angles: Tensor, weights: Tensor | None, num_words: int
+    program: ScanProgram, angles: Tensor, weights: Tensor | None, num_words: int
 ) -> tuple[Tensor, Tensor]:
     """See `vectors.Backend`. Without `weights` every operation is functional, so autograd can follow."""
     cosines, sines, zero = angles.cos()[..., None], angles.sin()[..., None], 0 * angles.sum(1)

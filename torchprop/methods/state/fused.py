@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_parallel, in_pieces
+from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_parallel, in_pieces, in_shares
 from torchprop.methods.state.fused_kernel import PLACES, SCRATCH, Batch, run_stages
-from torchprop.methods.state.stages import START, Program
+from torchprop.methods.state.stages import START, StateProgram
 from torchprop.methods.sweeps import SCRATCH_LIMIT
 
 _NOTHING = np.empty((0, 0))
@@ -19,7 +19,7 @@ _SHARED_RANK = 17  # from here on, one stage is work enough for several threads
 class _Workers:
     """Memory for `threads` threads, with vectors of `length` amplitudes that are `shared` or each one's own."""
 
-    def __init__(self, program: Program, threads: int, length: int, seeds: bool, shared: bool) -> None:
+    def __init__(self, program: StateProgram, threads: int, length: int, seeds: bool, shared: bool) -> None:
         self.program, self._length, self._shared = program, -(-length // 8) * 8, shared
         self._stride, self._first = self._length * (1 + seeds), threads * SCRATCH
         self.memory = borrow(self._first + self._stride * (1 if shared else threads))
@@ -34,11 +34,17 @@ class _Workers:
 
 
 def words_and_gradients(
-    program: Program, angles: np.ndarray, weights: np.ndarray | None, num_words: int, final: np.ndarray | None = None
+    program: StateProgram,
+    angles: np.ndarray,
+    weights: np.ndarray | None,
+    num_words: int,
+    final: np.ndarray | None = None,
+    shares: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each word's value [B, W], and the gradient [B, A] of their sum with `weights` [B, W].
 
     `final` receives what the adjoint vector of a single sample and cone holds at the end.
+    `shares` stands for the number of threads, so that the sums round alike whatever that is.
     """
     rows, seeds, stages = len(angles), weights is not None, program.stages
     halves = angles / 2
@@ -52,13 +58,13 @@ def words_and_gradients(
     if not rows or not len(stages):
         return batch.words, batch.gradients
     rank, costs = int(stages["rank"].max()), (stages["last"] - stages["first"] + 1) << stages["rank"]
-    threads = max(min(torch.get_num_threads(), rows * int(costs.sum()) // _WORTH_A_THREAD), 1)
+    threads = max(min(shares or torch.get_num_threads(), rows * int(costs.sum()) // _WORTH_A_THREAD), 1)
     fit = SCRATCH_LIMIT // (16 << rank)  # samples that may be held at once
     if threads > 1 and rank >= _SHARED_RANK and min(rows, fit) < 2 * threads:
         workers = _by_columns(program, batch, threads, rank)
     elif rows < threads and fit >= threads * rows and len(cones := np.flatnonzero(stages["kind"] == START)) > 1:
-        shares = np.searchsorted((np.cumsum(costs) - costs)[cones], np.arange(threads + 1) * costs.sum() / threads)
-        bounds = np.append(cones, len(stages))[shares].tolist()
+        cuts = np.searchsorted((np.cumsum(costs) - costs)[cones], np.arange(threads + 1) * costs.sum() / threads)
+        bounds = np.append(cones, len(stages))[cuts].tolist()
         workers, copies = _Workers(program, threads, rows << rank, seeds, False), _copies(batch, threads)
         in_parallel(lambda k: workers.run(k, copies[k], bounds[k], bounds[k + 1]), threads)
         _add_up(copies)
@@ -86,7 +92,7 @@ def _add_up(copies: list[Batch]) -> None:
         copies[0].gradients[:] += other.gradients
 
 
-def _by_samples(program: Program, batch: Batch, threads: int, rank: int) -> _Workers:
+def _by_samples(program: StateProgram, batch: Batch, threads: int, rank: int) -> _Workers:
     rows = len(batch.cosines)
     together = min(1 << max(_CACHED_RANK - rank, 0), -(-rows // threads))
     workers = _Workers(program, threads, together << rank, len(batch.weights) > 0, False)
@@ -99,12 +105,12 @@ def _by_samples(program: Program, batch: Batch, threads: int, rank: int) -> _Wor
     return workers
 
 
-def _by_columns(program: Program, batch: Batch, threads: int, rank: int) -> _Workers:
-    workers = _Workers(program, threads, 1 << rank, len(batch.weights) > 0, True)
+def _by_columns(program: StateProgram, batch: Batch, threads: int, rank: int) -> _Workers:
+    workers, cores = _Workers(program, threads, 1 << rank, len(batch.weights) > 0, True), torch.get_num_threads()
     for row in range(len(batch.cosines)):
         copies = _copies(_rows(batch, row, row + 1), threads)
         for stage, size in enumerate(program.stages["rank"].tolist()):
             parts = threads if size >= _SHARED_RANK else 1
-            in_parallel(lambda k: workers.run(k, copies[k], stage, stage + 1, k, parts), parts)  # noqa: B023
+            in_shares(lambda k: workers.run(k, copies[k], stage, stage + 1, k, parts), parts, cores)  # noqa: B023
         _add_up(copies)
     return workers

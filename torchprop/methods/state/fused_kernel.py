@@ -14,7 +14,16 @@ import numpy as np
 from torchprop._kernels.bits import leading_zeros, popcount, trailing_zeros
 from torchprop._kernels.compiling import hot_kernel, inline
 from torchprop._kernels.lanes import exchanged, load, negated, splat, store, times, times_plus
-from torchprop.methods.state.stages import LANE_BITS, MAX_CONTROLS, MAX_DIMENSION, MEASURE, ROTATE, START, UNDO, Program
+from torchprop.methods.state.stages import (
+    LANE_BITS,
+    MAX_CONTROLS,
+    MAX_DIMENSION,
+    MEASURE,
+    ROTATE,
+    START,
+    UNDO,
+    StateProgram,
+)
 
 WIDTH = 1 << LANE_BITS
 _LANES = (0,) * WIDTH
@@ -163,7 +172,13 @@ def _excite(
 
 @inline
 def _through_block(
-    program: Program, index: int, batch: Batch, scratch: np.ndarray, starts: np.ndarray, samples: np.ndarray, count: int
+    program: StateProgram,
+    index: int,
+    batch: Batch,
+    scratch: np.ndarray,
+    starts: np.ndarray,
+    samples: np.ndarray,
+    count: int,
 ) -> None:
     stage, seeds = program.stages[index], len(batch.weights) > 0
     state, adjoint, small = scratch, scratch[_BLOCK + 8 * WIDTH :], scratch[_BLOCK:]
@@ -196,7 +211,7 @@ def _through_block(
 
 @hot_kernel
 def run_stages(
-    program: Program,
+    program: StateProgram,
     batch: Batch,
     states: np.ndarray,
     adjoints: np.ndarray,

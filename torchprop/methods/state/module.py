@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchprop.methods.costs import Survey
 from torchprop.methods.state import fused, tensor
-from torchprop.methods.state.stages import STAGE, TERM, Program, compile_cones
+from torchprop.methods.state.stages import STAGE, TERM, StateProgram, compile_cones
 from torchprop.methods.vectors import Backend, Vectors, evaluator_of
 
 
-def _program(stages: np.ndarray, terms: np.ndarray, _max_memory: int) -> Program:
-    return Program(stages.view(STAGE), terms.view(TERM))
+def _program(stages: np.ndarray, terms: np.ndarray, _max_memory: int) -> StateProgram:
+    return StateProgram(stages.view(STAGE), terms.view(TERM))
 
 
 class StateExpectation(Vectors):

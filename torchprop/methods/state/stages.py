@@ -49,7 +49,7 @@ TERM = np.dtype(
 )
 
 
-class Program(NamedTuple):
+class StateProgram(NamedTuple):
     """For each cone: START, ROTATE stages, MEASURE stages, and the ROTATE stages backwards as UNDO."""
 
     stages: np.ndarray
@@ -67,7 +67,7 @@ def _table(terms: Sequence[Term]) -> np.ndarray:
     return table
 
 
-def compile_cones(cones: Sequence[Cone]) -> Program:
+def compile_cones(cones: Sequence[Cone]) -> StateProgram:
     stages, terms, offset = [np.zeros(0, STAGE)], [np.zeros(0, TERM)], 0
     for cone in cones:
         if not cone.words:
@@ -85,7 +85,7 @@ def compile_cones(cones: Sequence[Cone]) -> Program:
         start, undo = np.zeros(1, STAGE), parts[0][::-1].copy()
         start["rank"], start["cone_rank"], undo["kind"] = cone.rank, cone.rank, UNDO
         stages += [start, *parts, undo]
-    return Program(np.concatenate(stages), np.concatenate(terms))
+    return StateProgram(np.concatenate(stages), np.concatenate(terms))
 
 
 @inline

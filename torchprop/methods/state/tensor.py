@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchprop.methods.state.cones import Term
-from torchprop.methods.state.stages import MEASURE, ROTATE, START, Program
+from torchprop.methods.state.stages import MEASURE, ROTATE, START, StateProgram
 
 
-def _terms(program: Program, stages: np.ndarray) -> list[Term]:
+def _terms(program: StateProgram, stages: np.ndarray) -> list[Term]:
     rows = (row for stage in stages for row in program.terms[stage["first"] : stage["last"]].tolist())
     return [
         Term(x, z, sign, column, tuple(map(int, controls[:count])), wanted)
@@ -20,7 +20,7 @@ def _terms(program: Program, stages: np.ndarray) -> list[Term]:
     ]
 
 
-def _cones(program: Program) -> Iterator[tuple[int, list[Term], list[Term]]]:
+def _cones(program: StateProgram) -> Iterator[tuple[int, list[Term], list[Term]]]:
     """The rank, the rotations and the words of each."""
     for stages in np.split(program.stages, np.flatnonzero(program.stages["kind"] == START))[1:]:
         rotations, words = (_terms(program, stages[stages["kind"] == kind]) for kind in (ROTATE, MEASURE))
@@ -60,7 +60,7 @@ class _Space:
 
 
 def words_and_gradients(
-    program: Program, angles: Tensor, weights: Tensor | None, num_words: int
+    program: StateProgram, angles: Tensor, weights: Tensor | None, num_words: int
 ) -> tuple[Tensor, Tensor]:
     """As in fused.py. Without `weights` every operation is functional, so autograd can follow."""
     halves, zero = angles / 2, 0 * angles.sum(1)

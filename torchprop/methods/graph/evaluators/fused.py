@@ -15,7 +15,7 @@ from torch import Tensor
 from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_parallel, in_pieces
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.parts import Part, split
-from torchprop.methods.graph.evaluators.plan import Plan, derived, graph_of
+from torchprop.methods.graph.evaluators.plan import GraphPlan, derived, graph_of
 from torchprop.methods.graph.nodes import OUTPUT
 from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_sweep, doubles, host_rows
 
@@ -34,7 +34,7 @@ def _layout(batch: int, cells: int) -> tuple[int, int]:
     return width, min(threads, samples // width, -(-batch // width))
 
 
-def parts_of(plan: Plan) -> list[Part]:
+def parts_of(plan: GraphPlan) -> list[Part]:
     count = min(torch.get_num_threads(), 2 * len(plan.nodes) // NODES_WORTH_THREADS)
     return (
         derived(plan, ("parts", count), lambda: split(graph_of(plan), plan.terms[:, OUTPUT].numpy(), count))
@@ -68,7 +68,7 @@ def sweep_parts(
 
 
 def sweep(
-    plan: Plan,
+    plan: GraphPlan,
     arguments: Tensor,
     coefficients: Tensor,
     cotangent: Tensor | None,

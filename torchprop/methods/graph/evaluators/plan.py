@@ -15,7 +15,7 @@ from torchprop.methods.graph.nodes import Graph
 T = TypeVar("T")
 
 
-class Plan(NamedTuple):
+class GraphPlan(NamedTuple):
     """A graph as tensors; see `methods.graph.nodes.Graph`."""
 
     nodes: Tensor
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 _derived = WeakIdKeyDictionary()
 
 
-def derived(plan: Plan, key: Hashable, make: Callable[[], T]) -> T:
+def derived(plan: GraphPlan, key: Hashable, make: Callable[[], T]) -> T:
     """What an evaluator makes of a graph is kept for as long as the graph's tensors live."""
     known = _derived.setdefault(plan.scales, {})
     if key not in known:
@@ -40,7 +40,7 @@ def derived(plan: Plan, key: Hashable, make: Callable[[], T]) -> T:
     return known[key]
 
 
-def graph_of(plan: Plan) -> Graph:
+def graph_of(plan: GraphPlan) -> Graph:
     nodes, primitives, terms = (tensor.cpu().numpy() for tensor in (plan.nodes, plan.primitives, plan.terms))
     scales = host_doubles(plan.scales).numpy().copy()
     return Graph(nodes, scales, primitives, np.ascontiguousarray(terms[:, :2]), np.array(plan.levels))

@@ -17,7 +17,7 @@ from torchprop.methods.graph.evaluators import fused
 from torchprop.methods.graph.evaluators.choice import EVALUATOR
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.parts import Part
-from torchprop.methods.graph.evaluators.plan import Plan
+from torchprop.methods.graph.evaluators.plan import GraphPlan
 from torchprop.methods.sweeps import ONE
 from torchprop.methods.torch_modes import has_tangent
 
@@ -28,7 +28,7 @@ _NOTHING = np.empty((0, 0))
 class Single:
     """A plan's arrays, ready for the kernel. A copy of its Module starts without one."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: GraphPlan) -> None:
         self.plan, self.is_small = plan, len(plan.nodes) < fused.NODES_WORTH_THREADS
         self._parts: dict[int, list[Part]] = {}  # for each number of threads
         self.graph, self.terms = (plan.nodes.numpy(), plan.scales.numpy(), plan.primitives.numpy()), plan.terms.numpy()

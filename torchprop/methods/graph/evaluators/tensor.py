@@ -16,7 +16,7 @@ from torchprop import _text
 from torchprop._devices import device_memory
 from torchprop.methods.graph.evaluators.formulas import Layout
 from torchprop.methods.graph.evaluators.monomials import FEW_TERMS, MOST_TERMS
-from torchprop.methods.graph.evaluators.plan import Plan, derived, graph_of
+from torchprop.methods.graph.evaluators.plan import GraphPlan, derived, graph_of
 from torchprop.methods.graph.evaluators.stages import Stages, level_stages, monomial_stages, uses_sparse
 from torchprop.methods.graph.nodes import CHILD, FACTOR, OUTPUT, count_paths
 from torchprop.methods.sweeps import Sweep, as_rows, scratch_limit
@@ -33,7 +33,7 @@ def _rows(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index.reshape(-1)).view(*index.shape, *table.shape[1:])
 
 
-def differentiable_values(plan: Plan, arguments: Tensor, coefficients: Tensor) -> Tensor:
+def differentiable_values(plan: GraphPlan, arguments: Tensor, coefficients: Tensor) -> Tensor:
     """Values [B, K] from functional operations alone, for higher derivatives and `torch.func`."""
     # Under vmap, older releases of torch take no indices of 32 bits.
     plan = plan._replace(nodes=plan.nodes.long(), primitives=plan.primitives.long(), terms=plan.terms.long())
@@ -48,7 +48,7 @@ def differentiable_values(plan: Plan, arguments: Tensor, coefficients: Tensor) -
     return terms.new_zeros(plan.num_outputs, terms.shape[1]).index_add(0, plan.terms[:, OUTPUT], terms).T
 
 
-def _stages(plan: Plan, layout: Layout, with_gradient: bool, like: Tensor) -> Stages:
+def _stages(plan: GraphPlan, layout: Layout, with_gradient: bool, like: Tensor) -> Stages:
     graph, outputs = graph_of(plan), plan.terms[:, OUTPUT].cpu().numpy()
     # Counting the paths of a deep graph would take long, and there are at least as many as it has nodes.
     terms = count_paths(graph) if plan.monomials or len(graph.nodes) <= FEW_TERMS else len(graph.nodes)
@@ -79,7 +79,7 @@ def _sweep_block(
 
 @device_memory("the evaluation")
 def sweep(
-    plan: Plan,
+    plan: GraphPlan,
     arguments: Tensor,
     coefficients: Tensor,
     cotangent: Tensor | None,

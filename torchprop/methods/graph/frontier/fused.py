@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprop._kernels.bits import assume, mix, popcount
+from torchprop._kernels.bits import assume, popcount
 from torchprop._kernels.compiling import hot_kernel, inline
+from torchprop._kernels.table import EMPTY, cell_of
 from torchprop._memory import MemoryGuard
 from torchprop.methods.graph.frontier import program as p
-from torchprop.methods.graph.frontier.program import X_HALF, Program
+from torchprop.methods.graph.frontier.program import X_HALF, FrontierProgram
 from torchprop.methods.graph.frontier.tape import (
     DETAILS,
     KEPT,
@@ -45,7 +46,7 @@ class _State(NamedTuple):
 
 
 class FusedFrontier:
-    def __init__(self, program: Program, importance: Importance, guard: MemoryGuard) -> None:
+    def __init__(self, program: FrontierProgram, importance: Importance, guard: MemoryGuard) -> None:
         self.program, self.importance, self.guard = program, importance, guard
         self.dropped = np.zeros(4, np.int64)
         self._counts = np.zeros(3, np.int64)
@@ -145,21 +146,10 @@ def _remove(state: _State, row: int, size: int) -> int:
 
 @inline
 def _find_or_insert(words: np.ndarray, row: int, table: np.ndarray, mask: int) -> int:
-    key = 0
-    for column in range(words.shape[1] - 1):
-        key = mix(key, words[row, column])
-    while True:
-        key &= mask
-        other = table[key]
-        if other < 0:
-            table[key] = row
-            return row
-        difference = 0
-        for column in range(words.shape[1] - 1):
-            difference |= words[row, column] ^ words[other, column]
-        if difference == 0:
-            return other
-        key += 1
+    cell = cell_of(table, mask + 1, words, words, row, words.shape[1] - 1)
+    if table[cell] == EMPTY:
+        table[cell] = row
+    return table[cell]
 
 
 @inline
@@ -182,7 +172,7 @@ def is_dead(words: np.ndarray, row: int, masks: np.ndarray) -> bool:
 
 
 @inline
-def _select(program: Program, state: _State, step: int, size: int) -> tuple[int, int]:
+def _select(program: FrontierProgram, state: _State, step: int, size: int) -> tuple[int, int]:
     """Move the words that the step changes out of the frontier; return how many stay and move."""
     words, probes, masks, info = state.words, program.probes, program.masks[step], program.steps[step]
     limbs = masks.shape[1]
@@ -223,7 +213,9 @@ def _select(program: Program, state: _State, step: int, size: int) -> tuple[int,
 
 
 @inline
-def _charge(program: Program, state: _State, step: int, row: int, budgets: int, branches: bool, flipped: int) -> int:
+def _charge(
+    program: FrontierProgram, state: _State, step: int, row: int, budgets: int, branches: bool, flipped: int
+) -> int:
     """Trim the image in `row` and return its budgets, or _DEAD if it does not survive."""
     words, masks, info = state.words, program.masks[step], program.steps[step]
     if is_dead(words, row, masks):
@@ -253,7 +245,7 @@ def _charge(program: Program, state: _State, step: int, row: int, budgets: int, 
 
 @inline
 def _branch(
-    program: Program,
+    program: FrontierProgram,
     state: _State,
     importance: Importance,
     step: int,
@@ -269,7 +261,7 @@ def _branch(
     while mask < 4 * num_moved + (2 * staying if info[p.MERGES] else 0):
         mask *= 2
     for index in range(mask):
-        state.table[index] = -1
+        state.table[index] = EMPTY
     mask -= 1
     for row in range(staying if info[p.MERGES] else 0):
         _find_or_insert(words, row, state.table, mask)
@@ -323,7 +315,7 @@ def _branch(
 
 @hot_kernel
 def _advance(
-    program: Program,
+    program: FrontierProgram,
     state: _State,
     importance: Importance,
     entries: np.ndarray,

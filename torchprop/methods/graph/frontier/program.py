@@ -24,9 +24,9 @@ from torchprop.pauli.words import Packed, set_bits
 
 
 class _Info(NamedTuple):
-    """A row of `Program.steps`. The constants below are its columns."""
+    """A row of `FrontierProgram.steps`. The constants below are its columns."""
 
-    first_probe: int  # its rows of `Program.probes` start here:
+    first_probe: int  # its rows of `FrontierProgram.probes` start here:
     probes: int  # so many that choose its factors,
     before: int  # so many that count a word's letters before it,
     after: int  # and so many that count them after it
@@ -40,7 +40,7 @@ class _Info(NamedTuple):
 
 
 FIRST_PROBE, PROBES, BEFORE, AFTER, ROW, MERGES, FLIP_PARITY, FREQUENCY_COST, SINE_COST, LEFT, REACH = range(11)
-# Rows of Program.masks[step]: what an image differs by; the registers that it closes; the X bits whose
+# Rows of FrontierProgram.masks[step]: what an image differs by; the registers that it closes; the X bits whose
 # parity must be even after it; and the bits without which a word is left alone.
 FLIP, CLOSING, CHECK, TOUCH = range(4)
 # A limb is an int64 of 32 registers: their X bits in the low half, their Z bits in the high half.
@@ -48,7 +48,7 @@ X_HALF = 0xFFFFFFFF
 UNBOUNDED = 1 << 30  # a REACH
 
 
-class Program(NamedTuple):
+class FrontierProgram(NamedTuple):
     """`steps` has one row more than there are steps, for the words that no step touches."""
 
     steps: np.ndarray  # [steps + 1] rows of `_Info`
@@ -140,7 +140,9 @@ def _limbs(masks: Iterable[int], limbs: int) -> np.ndarray:
     return np.frombuffer(data, "<i8").reshape(-1, limbs)
 
 
-def compile_program(lowered: Lowered, dependencies: Dependencies | None, group: Group, cutoffs: Cutoffs) -> Program:
+def compile_program(
+    lowered: Lowered, dependencies: Dependencies | None, group: Group, cutoffs: Cutoffs
+) -> FrontierProgram:
     steps = [*(lowered.steps[index] for index in group.order.tolist()), Step()]
     registers = _Registers()
     columns, masks, x_counts, entry_masks, entry_indices, entry_starts = [], [], [], [], [], [0]
@@ -185,7 +187,7 @@ def compile_program(lowered: Lowered, dependencies: Dependencies | None, group: 
     table = np.array(columns, np.int64)
     _add_outlook(table, np.array([step.counted for step in steps]), np.array(x_counts))
     indices = np.array(entry_indices, np.int64)
-    return Program(
+    return FrontierProgram(
         table,
         _limbs(masks, limbs).reshape(-1, 4, limbs),
         _limbs(probes, limbs),

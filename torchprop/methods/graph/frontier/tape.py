@@ -20,7 +20,7 @@ ROW_SHIFT = 3
 
 @inline
 def factor_row(entry: np.ndarray) -> int:
-    """The row of `Program.row_scales` and `row_primitives` that holds the factors of the two images."""
+    """The row of `FrontierProgram.row_scales` and `row_primitives` that holds the factors of the two images."""
     return entry[DETAILS] >> ROW_SHIFT
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchprop._devices import widest_float
 from torchprop._memory import MemoryGuard
 from torchprop.methods.graph.frontier import program as p
-from torchprop.methods.graph.frontier.program import X_HALF, Program
+from torchprop.methods.graph.frontier.program import X_HALF, FrontierProgram
 from torchprop.methods.graph.frontier.tape import (
     DETAILS,
     FLIPPED_IS_OLD,
@@ -71,7 +71,9 @@ def _subsets(flips: np.ndarray, probes: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 class TensorFrontier:
-    def __init__(self, program: Program, importance: Importance, guard: MemoryGuard, device: torch.device) -> None:
+    def __init__(
+        self, program: FrontierProgram, importance: Importance, guard: MemoryGuard, device: torch.device
+    ) -> None:
         self.program, self.threshold, self.guard, self.device = program, importance.threshold, guard, device
         self.dropped = np.zeros(4, np.int64)
         self._masks, self._probes = self._tensor(program.masks), self._tensor(program.probes)

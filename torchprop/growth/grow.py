@@ -1,0 +1,211 @@
+"""`grow`: check the arguments, run the race to a limit, and check what it has found."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+from torchprop import _checks
+from torchprop._files import PathLike
+from torchprop._interrupts import Rescue
+from torchprop._memory import memory_limit
+from torchprop.circuit.circuit import Circuit
+from torchprop.fermions.hamiltonian import FermionHamiltonian
+from torchprop.growth import options as o
+from torchprop.growth.clock import Clock
+from torchprop.growth.front import Allowance, check_cost, front_of, result_of
+from torchprop.growth.problems import FermionProblem, Problem, SpinProblem
+from torchprop.growth.race import Race
+from torchprop.growth.result import Grown
+from torchprop.growth.saving import Checkpoint
+from torchprop.growth.workers import Workers
+from torchprop.lattices import LatticeLike, _as_lattice
+from torchprop.pauli.sums import PauliSum
+
+# The command sets it under torchrun. A program of the user's may give each of its ranks another problem.
+ranks_share_the_race = ContextVar("ranks_share_the_race", default=False)
+
+
+@torch.inference_mode(False)
+def grow(
+    hamiltonian: PauliSum | FermionHamiltonian,
+    *,
+    edges: LatticeLike | None = None,
+    num_qubits: int | None = None,
+    circuit: Circuit | None = None,
+    theta: Any = None,
+    max_seconds: float | None = None,
+    max_rounds: int | None = None,
+    max_two_qubit_gates: int | None = None,
+    max_two_qubit_depth: int | None = None,
+    target_energy: float | None = None,
+    total_spin: float | None = None,
+    method: str = "auto",
+    max_memory: float | str | None = None,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    callback: Callable[[int, float], None] | None = None,
+    progress: bool | None = None,
+) -> Grown:
+    """Build and train a circuit that prepares a state near the ground state of `hamiltonian`.
+
+    Several starts race, and restarts use what is left of the time. It returns the best circuit that has passed
+    its check. For a `FermionHamiltonian` the gates are excitations, which keep the electrons of each spin.
+
+    Args:
+        edges: A lattice or a list of pairs: the only ones on which two-qubit gates may act.
+            By default a rotation may join any qubits.
+        num_qubits: By default as many as the Hamiltonian, the edges or the circuit have.
+        circuit: Go on from this circuit, at the parameters `theta`. They are trained too.
+        max_seconds: For growing and checking, over all runs from one checkpoint. By default 200, or no limit
+            with `max_rounds`. Compiling the kernels, on first use, is not counted.
+        max_rounds: In a round the leading search adds gates or fits them. With this limit alone, a `seed` gives
+            the same circuit every time on one machine.
+        max_two_qubit_gates, max_two_qubit_depth: The most that the exported circuit may have.
+        target_energy: Reach this energy, and then make the circuit as small as it can be.
+        total_spin: For fermions: the lowest state with this S. By default the lowest of any spin.
+        method: "auto" uses an exact method wherever one is affordable; "state" always does,
+            and "numeric" never.
+        max_memory: Bytes, or a size such as "8GB". By default half of what the process may use.
+        checkpoint: A file from which the same call resumes, also with more time or more rounds.
+        callback: Called with the two-qubit gates and the provisional energy of each better circuit.
+        progress: Whether to show a bar; by default it does on a terminal.
+
+    >>> import torchprop as tp
+    >>> result = tp.grow(tp.hamiltonians.xxz(4))
+    >>> round(result.energy, 3), result.uncertainty, result.stopped
+    (-6.464, 0.0, 'ground_state')
+    """
+
+    def limit(value: int | None, name: str) -> float:
+        return math.inf if value is None else _checks.integer(value, name)
+
+    if not isinstance(hamiltonian, PauliSum | FermionHamiltonian):
+        raise TypeError(f"the Hamiltonian must be a PauliSum or a FermionHamiltonian, got {type(hamiltonian).__name__}")
+    rounds, lattice = limit(max_rounds, "max_rounds"), None if edges is None else _as_lattice(edges)
+    default = o.SECONDS if max_rounds is None else math.inf
+    seconds = default if max_seconds is None else _checks.real(max_seconds, "max_seconds", 0)
+    limits = o.Limits(
+        edges=None if lattice is None else lattice.edges,
+        gates=limit(max_two_qubit_gates, "max_two_qubit_gates"),
+        depth=limit(max_two_qubit_depth, "max_two_qubit_depth"),
+        memory=memory_limit(max_memory),
+        method=_checks.choice(method, "method", ("auto", "state", "numeric")),
+        seed=_checks.integer(seed, "seed"),
+        total_spin=total_spin,
+    )
+    target = None if target_energy is None else _checks.real(target_energy, "target_energy")
+    # BLAS rounds otherwise on other numbers of threads, and its own would compete with ours.
+    with threadpool_limits(1, "blas"):
+        problem: Problem
+        if isinstance(hamiltonian, PauliSum):
+            size = max((hamiltonian if circuit is None else circuit).num_qubits, lattice.num_qubits if lattice else 1)
+            size = size if num_qubits is None else _checks.integer(num_qubits, "num_qubits", size)
+            problem = SpinProblem(hamiltonian, limits, size, circuit, theta)
+        elif edges is not None or circuit is not None or theta is not None:
+            raise ValueError(
+                "growth for fermions takes no edges and no circuit of your own. Growth for hamiltonian.to_qubits() "
+                "does, but it does not keep the number of electrons"
+            )
+        elif num_qubits not in (None, hamiltonian.num_qubits):
+            raise ValueError(f"the Hamiltonian has {hamiltonian.num_qubits} qubits, not {num_qubits}")
+        else:
+            problem = FermionProblem(hamiltonian, limits)
+        race = Race(problem, Workers(ranks_share_the_race.get()), target)
+        store = None if checkpoint is None else Checkpoint(checkpoint, race)
+        clock, hidden = Clock(seconds, store.read() if store else 0.0), None if progress is None else not progress
+        total, unit = (rounds, "round") if seconds == math.inf else (round(seconds), "s")
+        with (
+            clock.without_compiling(),
+            tqdm(total=total, desc="growing", unit=unit, leave=False, disable=hidden) as bar,
+        ):
+
+            def show(gates: int, energy: float, is_new: bool) -> None:
+                bar.set_postfix(cx=gates, energy=f"{energy:.6g}", refresh=False)
+                bar.update(min(race.rounds if unit == "round" else round(clock.spent), total) - bar.n)
+                if callback and is_new:
+                    callback(gates, energy)
+
+            stopped = _run(race, clock, rounds, store, show)
+            bar.set_description("checking")
+            result = race.workers.gathered(_checked(race, clock, stopped) if race.workers.rank == 0 else None)[0]
+    for doubt in _doubts(race, result):
+        warnings.warn(doubt, stacklevel=3)
+    return result
+
+
+def _run(race: Race, clock: Clock, rounds: float, store: Checkpoint | None, show: Callable[..., None]) -> str:
+    """Returns why it stopped."""
+    race.begin()
+    shown, last_round, next_save = None, 0.0, 0.0
+    with Rescue(store.write if store else lambda: None):
+        try:
+            while True:
+                if store:
+                    store.note(began := clock.spent)
+                    if began >= next_save:
+                        store.write()
+                        next_save = clock.spent + max(o.SAVING_SECONDS, (clock.spent - began) / o.SAVING_SHARE)
+                search, best = race.on_target() or (race.champion, race.champion.best)
+                earlier, shown = shown, (search.size_of(best), float(best.energy + race.constant))
+                show(*shown, shown != earlier)
+                # The clock decides only when to end, and that the last rounds have no time for new gates.
+                reserve = check_cost(search, best, Allowance(clock.end, 0), o.CHECK_SHARE * clock.seconds)
+                reserve = reserve if clock.end < math.inf else 0.0
+                left = (1 - o.SMALLER_SHARE * bool(best.threshold)) * clock.seconds - clock.spent - reserve
+                at_stake = 0 if race.leader.energy.is_variational else 1  # a tape's round is lost if it is cut short
+                is_late = clock.spent > clock.seconds / 2 or race.rounds > rounds / 2
+                due = not left > last_round * at_stake, left > o.LATE * (last_round + reserve) * at_stake, is_late
+                is_over, may_grow, is_late = race.workers.gathered(due)[0]
+                if stopped := race.why_it_ends(is_late):
+                    return stopped
+                if is_over or race.rounds >= rounds:
+                    return "max_seconds" if is_over else "max_rounds"
+                began = clock.spent
+                race.round(may_grow, time.monotonic() + left)
+                last_round = clock.spent - began
+        finally:  # also after an error, such as a callback's with which a program ends the growth
+            if store:
+                store.write()
+
+
+def _checked(race: Race, clock: Clock, stopped: str) -> Grown:
+    winner, work = (race.on_target() or (race.champion,))[0], sum(each.progress.work for each in race.searches)
+    entries = front_of(race.searches, winner)
+    # Where growth has ended early, a check that takes longer than all of it would gain little.
+    total = work + 1 if clock.end == math.inf else min(clock.spent + 1, clock.seconds)
+    end = clock.end if clock.end == math.inf else min(clock.end, time.monotonic() + total)
+    result = result_of(entries, race.target, Allowance(end, o.CHECK_SHARE * total), total)
+    is_on_target = result.energy + result.uncertainty <= race.target + race.constant
+    return replace(result, stopped="target_energy" if is_on_target else stopped)
+
+
+def _doubts(race: Race, result: Grown) -> Iterator[str]:
+    if result.stopped == "max_memory":
+        yield "growth stopped at max_memory"
+    limits, is_stuck = race.problem.limits, race.champion.progress.ended and result.stopped != "target_energy"
+    is_free = limits.gates == limits.depth == math.inf and limits.edges is None
+    if (
+        is_stuck
+        and is_free
+        and race.ground is not None
+        and result.energy > race.ground
+        and not any(map(race.is_ground, race.searches))
+    ):
+        yield f"growth has settled at {result.energy:.8g}, but a state at {race.ground:.8g} exists; give it more time"
+    if (found := result.spin_squared) is not None:
+        least = abs(np.subtract(*race.problem.hamiltonian.electrons)) / 2  # type: ignore[union-attr]
+        nearest = least + max(round(math.sqrt(abs(found) + 1 / 4) - 1 / 2 - least), 0)
+        spin = nearest if limits.total_spin is None else limits.total_spin
+        if abs(found - spin * (spin + 1)) > o.MIXED_SPIN:
+            yield f"the state has <S²> = {found:.3f}, and not the {spin * (spin + 1):g} of the total spin {spin:g}"

@@ -1,0 +1,1 @@
+"""What a search may add to its circuit."""

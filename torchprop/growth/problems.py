@@ -1,0 +1,205 @@
+"""For spins and for fermions: which searches start first, which restart, and how a saved one is put together again."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchprop import _checks
+from torchprop._devices import host_doubles
+from torchprop._memory import MemoryLimitError
+from torchprop.circuit.circuit import Circuit
+from torchprop.circuit.noise import CHANNELS
+from torchprop.circuit.records import from_record, to_record
+from torchprop.fermions.determinants import sector
+from torchprop.fermions.determinants.strings import MAX_ORBITALS
+from torchprop.fermions.hamiltonian import FermionHamiltonian, checked_total_spin
+from torchprop.fermions.matching import rotation_to, sketch_of
+from torchprop.fermions.mean_field import MeanField, determinant
+from torchprop.growth import options as o
+from torchprop.growth.energies.base import Energy
+from torchprop.growth.energies.chain import ChainEnergy
+from torchprop.growth.energies.determinants import DeterminantEnergy
+from torchprop.growth.energies.state import StateEnergy
+from torchprop.growth.energies.tape import TapeEnergy
+from torchprop.growth.gates import size_of
+from torchprop.growth.moves.blocks import Layers, Sweeps, chain_order, coupled_pairs
+from torchprop.growth.moves.steepest import Steepest
+from torchprop.growth.search import Search
+from torchprop.growth.stage import Progress, Stage
+from torchprop.growth.starts.fermions import Determinants, FermionStart
+from torchprop.growth.starts.spins import SpinStart, SpinStates, State
+from torchprop.interop.elementary import excitation_cost
+from torchprop.methods.problem import checked_single
+from torchprop.pauli.sums import PauliSum
+
+
+class SpinProblem:
+    def __init__(self, hamiltonian: PauliSum, limits: o.Limits, size: int, circuit: Circuit | None, theta: Any) -> None:
+        if limits.total_spin is not None:
+            raise ValueError("total_spin is for a FermionHamiltonian")
+        self.hamiltonian = hamiltonian if circuit is None else checked_single(circuit, hamiltonian)
+        self.limits, self.num_qubits, self._own = limits, size, None
+        if circuit is not None:
+            self._own = self._checked(circuit, host_doubles(() if theta is None else theta).numpy().copy())
+        elif theta is not None:
+            raise ValueError("theta goes with circuit")
+        self._states = SpinStates(self.hamiltonian, size, limits)
+        self._order = chain_order(self.hamiltonian, size, limits.edges) if limits.method == "auto" else None
+        self.settings = [list(self.hamiltonian), size, self._own and [to_record(self._own[0]), self._own[1].tolist()]]
+        self.first_settings, self.sketch = self.settings, None
+
+    def _checked(self, circuit: Circuit, theta: np.ndarray) -> State:
+        if circuit.num_qubits != self.num_qubits:
+            raise ValueError(f"the circuit has {circuit.num_qubits} qubits, not {self.num_qubits}")
+        if circuit.input_names or any(operation.name in CHANNELS for operation in circuit._operations):
+            raise ValueError("the circuit to go on from must have no inputs and no noise")
+        if theta.shape != (count := len(circuit.parameter_names),) or not np.isfinite(theta).all():
+            raise ValueError(f"theta must be {count} finite numbers, one for each parameter of the circuit")
+        spelled, limits = SpinStart(self.hamiltonian, circuit, theta, False).circuit, self.limits
+        if (size := size_of(spelled))[0] > limits.gates:
+            raise ValueError(f"the circuit already has {size[0]} two-qubit gates, more than max_two_qubit_gates")
+        if size[1] > limits.depth:
+            raise ValueError(f"the circuit already has a depth of {size[1]}, more than max_two_qubit_depth")
+        allowed = set(map(frozenset, limits.edges or ()))
+        for operation in spelled._operations if limits.edges is not None else ():
+            if len(operation.qubits) > 1 and frozenset(operation.qubits) not in allowed:
+                raise ValueError(f"the circuit has a gate on the qubits {operation.qubits}, which are not an edge")
+        return circuit, theta
+
+    def search(self, number: int, kind: str, state: State, progress: Progress | None = None) -> Search:
+        limits, start = self.limits, SpinStart(self.hamiltonian, *state, kind == Layers.name)
+        progress = progress or Progress(start.tuning.first_threshold * start.scale)
+        if kind == Sweeps.name and self._order:
+            return Search(number, Sweeps(start, limits, self._order), ChainEnergy(start, limits, progress, self._order))
+        edges = coupled_pairs(self.hamiltonian) if limits.edges is None else limits.edges
+        # The move comes first, since it may give up symmetries, and the state vector then grows.
+        move = Layers(start, limits, edges) if kind == Layers.name else Steepest(start, limits)
+        tape, rank = TapeEnergy(start, limits, progress, move.pays_at_once), len(start.basis.by_pivot)
+        if limits.method != "numeric" and 24 << rank <= limits.memory:  # the state, its adjoint, and a copy of that
+            tape.successor = StateEnergy(start, tape)
+        elif limits.method == "state":
+            raise MemoryLimitError(f"a state vector of 2^{rank} amplitudes does not fit in max_memory")
+        progress.is_exact |= limits.method == "state" or tape.exact_work(Stage(start.no_gates(), [])) < o.GATE_WORK / 2
+        return Search(number, move, tape.successor if tape.successor and progress.is_exact else tape)
+
+    def first_searches(self) -> Iterator[functools.partial[Search]]:
+        """Each waits for its number."""
+        kinds = [Steepest.name] * (self.limits.edges is None)
+        kinds += [Layers.name] * (self.limits.edges is not None or self.limits.depth < math.inf)
+        if self._order and not self._own:
+            yield functools.partial(self.search, kind=Sweeps.name, state=self._states.product())
+        for state in [self._own] if self._own else self._states.first():
+            yield from (functools.partial(self.search, kind=kind, state=state) for kind in kinds)
+
+    def restart(self, number: int, rng: np.random.Generator, leading: str) -> Search:
+        kind = Steepest.name if self.limits.edges is None else Layers.name
+        if self._own:
+            return self.search(number, kind, (self._own[0], self._own[1] + rng.normal(0, o.TILT, len(self._own[1]))))
+        if number % 3 == 0:
+            return self.search(number, kind, self._states.flipped(rng))
+        return self.search(
+            number, leading if leading == Sweeps.name or number % 3 == 1 else kind, self._states.product(rng)
+        )
+
+    def revived(self, saved: dict[str, Any], progress: Progress, rotation: np.ndarray | None) -> Search:
+        kind = _checks.choice(saved["move"], "its move", (Steepest.name, Layers.name, Sweeps.name))
+        state = (circuit := from_record(saved["start"])), np.zeros(len(circuit.parameter_names))
+        return self.search(saved["number"], kind, state, progress)
+
+    def rotation_to(self, sketch: Any) -> np.ndarray | None:
+        return np.eye(0)
+
+    def least_energy(self) -> float:
+        """With every word at its best value. Classical and stabiliser models reach it."""
+        return -sum(abs(value) for word, value in self.hamiltonian._terms.items() if word)
+
+
+class FermionProblem:
+    def __init__(self, hamiltonian: FermionHamiltonian, limits: o.Limits) -> None:
+        sizes, spin = (
+            (hamiltonian.num_orbitals, hamiltonian.electrons),
+            checked_total_spin(hamiltonian, limits.total_spin),
+        )
+        self.hamiltonian, self.limits, self.num_qubits = hamiltonian, replace(limits, total_spin=spin), 2 * sizes[0]
+        self.settings, self.sketch = [*sizes, hamiltonian.spin_order], sketch_of(hamiltonian._integrals)
+        digests = [hashlib.sha256(array.tobytes()).hexdigest() for array in hamiltonian._integrals[:2]]
+        self.first_settings = [*self.settings, hamiltonian.constant, *digests]  # of a checkpoint of version 1
+        if limits.method == "state" and (sizes[0] > MAX_ORBITALS or sector.memory_needed(*sizes) > limits.memory):
+            raise MemoryLimitError(
+                f"the {sector.dimension(*sizes):.1e} determinants of the sector do not fit in max_memory"
+            )
+        self._kinds, self._least_spin = [DeterminantEnergy.name, TapeEnergy.name], abs(np.subtract(*sizes[1])) / 2
+        if limits.method == "numeric" or sizes[0] > MAX_ORBITALS:
+            self._kinds = [TapeEnergy.name]
+            if (spin or 0) > self._least_spin:
+                raise ValueError(
+                    "the numeric method cannot raise the total spin; give electrons whose difference is 2S"
+                )
+        elif limits.method == "state" or spin is not None or sector.dimension(*sizes) <= o.SMALL_SECTOR:
+            self._kinds = [DeterminantEnergy.name]
+        self._fields = Determinants(hamiltonian, self.limits)
+
+    def search(self, number: int, kind: str, field: MeanField, progress: Progress | None = None) -> Search:
+        start, limits = FermionStart(self.hamiltonian, field, self._fields.gap), self.limits
+        energy: Energy
+        if kind == TapeEnergy.name:
+            energy = TapeEnergy(start, limits, progress or Progress(start.tuning.first_threshold * start.scale), True)
+        else:
+            energy = DeterminantEnergy(start, limits, progress or Progress(o.FIRST_AMPLITUDE))
+        return Search(number, Steepest(start, limits), energy)
+
+    def _fits(self, field: MeanField) -> bool:
+        gates, depth = self._fields.size_of(field)
+        return gates <= self.limits.gates and depth <= self.limits.depth
+
+    def first_searches(self) -> Iterator[functools.partial[Search]]:
+        fields, sparse, rng = self._fields, self._fields.sparse(), np.random.default_rng(self.limits.seed)
+        others = [fields.excited(), fields.on_sites(rng, o.MOST_ANNEALS // 4)]
+        if (spin := self.limits.total_spin or 0) > self._least_spin and self._fits(high := fields.of_spin(spin, rng)):
+            sparse = high
+        if self._fits(sparse):
+            yield from (functools.partial(self.search, kind=kind, field=sparse) for kind in self._kinds)
+            others = [field for field in others if field.energy <= sparse.energy + o.EXCITED * fields.gap]
+        elif not self._fits(others[-1]) or self.limits.gates < excitation_cost(4, 0):
+            raise ValueError(
+                "the mean field alone takes {} two-qubit gates at a depth of {}, more than max_two_qubit_gates or "
+                "max_two_qubit_depth".format(*fields.size_of(sparse))
+            )
+        yield from (
+            functools.partial(self.search, kind=self._kinds[0], field=each) for each in filter(self._fits, others)
+        )
+
+    def restart(self, number: int, rng: np.random.Generator, leading: str) -> Search:
+        fields, spin = self._fields, self.limits.total_spin or self._least_spin + rng.integers(1, 3)
+        kinds = (
+            lambda: fields.on_sites(rng, 1),
+            lambda: fields.excited(rng, is_tilted=True),
+            lambda: fields.of_spin(spin, rng),
+            lambda: fields.excited(rng),
+        )
+        tried = (make() for make in (*kinds[number % len(kinds) :], *kinds, fields.sparse))
+        return self.search(number, self._kinds[0], next(filter(self._fits, tried), fields.mean_field))
+
+    def revived(self, saved: dict[str, Any], progress: Progress, rotation: np.ndarray | None) -> Search:
+        orbitals, occupied = np.array(saved["orbitals"], float), np.array(saved["occupied"], float)
+        field = determinant(
+            self.hamiltonian._integrals, orbitals if rotation is None else rotation @ orbitals, occupied
+        )
+        kind = _checks.choice(saved["energy"], "its energy", (DeterminantEnergy.name, TapeEnergy.name))
+        return self.search(saved["number"], kind, field, progress)
+
+    def rotation_to(self, sketch: Any) -> np.ndarray | None:
+        return rotation_to(self.hamiltonian._integrals, np.array(sketch, float))
+
+    def least_energy(self) -> float:
+        return -math.inf
+
+
+Problem = SpinProblem | FermionProblem

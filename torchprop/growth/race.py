@@ -1,0 +1,185 @@
+"""Which searches take a step: a leader, and challengers on a share of its work.
+
+All of it follows counted work, so a seed gives the same race on any number of cores or ranks.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torchprop._memory import MemoryLimitError
+from torchprop.growth import options as o
+from torchprop.growth.front import front_of
+from torchprop.growth.problems import Problem
+from torchprop.growth.search import Search
+from torchprop.growth.stage import Stage
+from torchprop.growth.workers import Workers
+from torchprop.reference.ground import exact_within
+
+COUNTERS = "rounds", "started", "fruitless", "side_work"
+
+
+class Race:
+    """`target` leaves out the starts' constant, as all energies here do."""
+
+    def __init__(self, problem: Problem, workers: Workers, target: float | None) -> None:
+        self.problem, self.workers, self._target, self.searches = problem, workers, target, list[Search]()
+        self.rounds = self.started = self.fruitless = 0  # the last counts restarts since the last gain
+        self.side_work, self.most_gates = 0.0, problem.limits.gates
+        self.ground: float | None = None  # the exact energy, once a search has ended and if it is cheap
+        self._has_asked = False
+
+    def begin(self) -> None:
+        """A resumed race has its searches. One from a checkpoint of version 1 has only its winner."""
+        if not self.started:
+            first = len(self.searches)
+            for number, make in enumerate(self.problem.first_searches(), first):
+                self._enter(make(number))
+        self.constant = self.searches[0].start.constant
+        self.target = -math.inf if self._target is None else self._target - self.constant
+        self.leader = self.searches[0]
+        self._review(math.inf)
+
+    def _enter(self, search: Search) -> None:
+        self.started, search.most_gates = search.number + 1, self.most_gates
+        search.begin()
+        search.progress.ended = "no_gain" if search.start.two_qubit_gates > self.most_gates else None
+        self.searches.append(search)
+
+    @property
+    def champion(self) -> Search:
+        """The search with the lowest score within the limits; of equals, the one with the fewest gates."""
+        within = [each for each in self.searches if each.size_of(each.best) <= self.most_gates] or self.searches
+        lowest = min(each.best.score for each in within)
+        level = [each for each in within if each.best.score <= lowest + o.ROUNDING * abs(lowest)]
+        return min(level, key=lambda each: each.size_of(each.best))
+
+    def on_target(self) -> tuple[Search, Stage] | None:
+        """The smallest stage that has reached the target, whatever its check may still change."""
+        found = [
+            (s, stage) for s in self.searches for stage in s.stages if stage.score + stage.uncertainty <= self.target
+        ]
+        return min(found, key=lambda pair: pair[0].size_of(pair[1]), default=None)
+
+    def round(self, may_grow: bool, deadline: float) -> None:
+        """One step of the leader, and the challengers' turns beside it."""
+        leader, before = self.leader, self.champion.best.score
+        work, (score, pace) = leader.progress.work, leader.outlook()
+        wants_restarts = leader.progress.steps >= o.PATIENCE and pace <= o.POLISHING * (leader.curve[0][1] - score)
+        allowed = min(o.CHALLENGERS * work, math.sqrt(o.TRIAL_WORK * work))
+        allowed += o.RESTART_SHARE * work * wants_restarts
+        share = min(allowed - self.side_work, max(leader.progress.step_work, o.WORK_WORTH_A_THREAD))
+        share = math.inf if leader.progress.ended else share if may_grow else 0.0
+        others = [each for each in self.searches if each is not leader and not each.progress.ended]
+        while share > 0 and (wants_restarts or leader.progress.ended) and len(others) < o.CHALLENGERS:
+            rng = np.random.default_rng([self.problem.limits.seed, self.started])
+            self._enter(self.problem.restart(self.started, rng, leader.move.name))
+            others, self.fruitless = [*others, self.searches[-1]], self.fruitless + 1
+        # Those that have had the least work go first. The leader waits for them, so the share must cover their steps.
+        others.sort(key=lambda each: each.progress.work)
+        costs = np.cumsum([each.progress.step_work for each in others])
+        others = [each for each, cost in zip(others, costs, strict=True) if share > 0 and cost <= o.OVERRUN * share]
+        goals = {each: each.progress.work + share / len(others) for each in others}
+
+        def turn(search: Search) -> None:
+            for _ in range(0 if search.progress.ended else 1 if search is leader else o.STEPS_OF_A_TURN):
+                search.energy.deadline = deadline
+                try:
+                    search.step(may_grow)
+                except TimeoutError:
+                    return search.energy.release()  # its optimiser has gone past the last stage
+                except MemoryLimitError:
+                    search.progress.ended = "max_memory"
+                if search.progress.ended or search.progress.work + search.progress.step_work > goals.get(search, 0):
+                    break
+
+        spent = -sum(each.progress.work for each in others)
+        self.workers.run(turn, [leader, *others])
+        self.side_work += 0.0 if leader.progress.ended else spent + sum(each.progress.work for each in others)
+        self.rounds += 1
+        self._review(before)
+
+    def _review(self, before: float) -> None:
+        if self.champion.best.score < before - o.GROUND * self.leader.start.unit(self.champion.best.score):
+            self.fruitless = 0
+        if reached := self.on_target():
+            self._shrink(*reached)
+        champion = self.champion
+        if self.leader.progress.ended:
+            self.leader = champion
+        for search in self.searches:
+            if not search.progress.ended and not self.leader.progress.ended and self._is_ahead(search):
+                self.leader = search
+        for search in self.searches:
+            score, pace = search.outlook()
+            is_hopeless = search.progress.steps >= o.STEPS_OF_A_TURN and score - o.HOPE * pace > champion.best.score
+            if is_hopeless and search is not self.leader:
+                search.progress.ended = search.progress.ended or "no_gain"
+            if search.progress.ended:
+                search.energy.release()
+        useful = {self.leader, champion, *(search for search, _ in front_of(self.searches, champion))}
+        useful |= {*(reached or ())[:1], *filter(self.is_ground, self.searches)}
+        self.searches = [each for each in self.searches if each in useful or not each.progress.ended]
+
+    def _is_ahead(self, search: Search) -> bool:
+        """A start that keeps a symmetry often lies higher and falls faster, so pace counts beside the score."""
+        work = min(search.progress.work, self.leader.progress.work)
+        (score, pace), (other, other_pace) = search.outlook(work), self.leader.outlook(work)
+        if work < o.YOUNG * self.leader.progress.work:
+            pace = min(pace, other_pace)
+        is_lower = search.best.score < self.leader.best.score and search.progress.work <= self.leader.progress.work
+        return search.progress.steps > 1 and (
+            is_lower or score - o.NEXT_PACE * pace < other - (o.NEXT_PACE + o.LEAD) * other_pace
+        )
+
+    def _shrink(self, search: Search, stage: Stage) -> None:
+        """Once the target is reached, the race goes on under a limit just below the smallest circuit that reached it.
+
+        Each restart that fails halves the distance again, down to one gate.
+        """
+        size = search.size_of(stage)
+        most = size - max(int(o.SHRINKING * size / 2 ** (self.fruitless // o.CHALLENGERS)), 1)
+        if size <= self.most_gates:
+            self.leader, self.fruitless, most = search, 0, size - max(int(o.SHRINKING * size), 1)
+        if most != self.most_gates:
+            self.most_gates, search.current, search.progress.ended = most, stage, None
+            search.energy.release()  # its optimiser has gone on from another stage
+            for each in self.searches:
+                each.most_gates, each.progress.idle, each.progress.is_settled = most, 0, True
+                each.curve = []  # what it had reached is past the limit now
+                each.note()
+                if each.start.two_qubit_gates > most:
+                    each.progress.ended = "no_gain"
+
+    def why_it_ends(self, is_late: bool) -> str | None:
+        """Apart from the limits on time and rounds. `is_late` says that most of those is spent."""
+        champion, limits = self.champion, self.problem.limits
+        if self.most_gates < 0 or (self.on_target() and self.fruitless > o.FRUITLESS):
+            return "target_energy"
+        if champion.progress.ended == "max_memory":
+            return "max_memory"
+        if self.most_gates == limits.gates and any(map(self.is_ground, self.searches)):
+            return "ground_state"
+        if champion.progress.ended and self.fruitless > o.FRUITLESS:
+            # A limit binds if the dearest gate that has been grown would no longer fit.
+            spare = max((cost for _, cost in champion.best.gates.blocks), default=math.inf)
+            if champion.size_of(champion.best) + spare > limits.gates:
+                return "max_two_qubit_gates"
+            if limits.depth < math.inf and champion.start.depth_with(champion.best.gates) + spare > limits.depth:
+                return "max_two_qubit_depth"
+            return "no_gain" if is_late or limits.edges is not None and not limits.edges else None
+        return None
+
+    def is_ground(self, search: Search) -> bool:
+        """The exact energy only ends the run. It steers nothing, and large problems do without it."""
+        best, limits = search.best, self.problem.limits
+        if search.progress.ended and not self._has_asked and limits.method != "numeric":
+            work = o.PROOF_WORK + sum(each.progress.work for each in self.searches)
+            self._has_asked, self.ground = True, exact_within(self.problem.hamiltonian, work, limits.total_spin)
+        if search.progress.ended and self.ground is not None:
+            return best.score + best.uncertainty + self.constant - self.ground <= o.GROUND * search.start.unit(
+                best.score
+            )
+        return best.score + best.uncertainty <= self.problem.least_energy() * (1 - o.ROUNDING)

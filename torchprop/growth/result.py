@@ -1,0 +1,77 @@
+"""What `grow` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprop.circuit.circuit import Circuit
+from torchprop.growth.gates import Gates, size_of
+
+
+@dataclass(eq=False)
+class Grown:
+    """A trained circuit and its energy.
+
+    Attributes:
+        energy: Of `circuit` at `theta`.
+        uncertainty: How far `energy` may be from the true one, judged from tighter thresholds
+            than training saw. It is 0 where an exact method gave the energy.
+        stages: The smaller circuits on the way and, last, this one: each has more two-qubit gates
+            and a lower energy than the one before.
+        density_matrix: For fermions, <a†(p) a(q)> of shape [spins, orbitals, orbitals], in your orbitals.
+        spin_squared: For fermions, <S²>. Both are exact where the energy is, and the smaller stages have neither.
+        stopped: Why growth ended. It is the name of a limit, such as "max_seconds"; "target_energy" if that was
+            reached; "ground_state" if the energy was shown to be the lowest; or "no_gain" if many restarts in a
+            row found nothing lower.
+
+    >>> import torchprop as tp
+    >>> result = tp.grow(tp.hamiltonians.xxz(2))
+    >>> result.two_qubit_gates, result.stages[-1].energy == result.energy
+    (1, True)
+    """
+
+    energy: float
+    uncertainty: float
+    _gates: Gates = field(repr=False)
+    _start: tuple[Circuit, bool] = field(repr=False)  # and whether it acts first
+    stages: list[Grown] = field(default_factory=list, repr=False)
+    density_matrix: np.ndarray | None = field(default=None, repr=False)
+    spin_squared: float | None = field(default=None, repr=False)
+    stopped: str | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases had another name for the gates."""
+        vars(self).update({"_gates" if name == "_draft" else name: value for name, value in state.items()})
+
+    @cached_property
+    def _finished(self) -> tuple[Circuit, Tensor]:
+        circuit, theta = self._gates.finished(*self._start)
+        return circuit, torch.from_numpy(theta)
+
+    @property
+    def circuit(self) -> Circuit:
+        """An ordinary circuit with free parameters: of one-qubit gates and CX, or for fermions of excitations."""
+        return self._finished[0]
+
+    @property
+    def theta(self) -> Tensor:
+        return self._finished[1]
+
+    @cached_property
+    def _size(self) -> tuple[int, int]:
+        return size_of(self.circuit)
+
+    @property
+    def two_qubit_gates(self) -> int:
+        """Of the exported circuit."""
+        return self._size[0]
+
+    @property
+    def two_qubit_depth(self) -> int:
+        return self._size[1]

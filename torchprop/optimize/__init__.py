@@ -1,0 +1,1 @@
+"""Optimisers for one problem on the host."""

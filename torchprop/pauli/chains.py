@@ -1,0 +1,46 @@
+"""A Pauli sum along a chain of qubits, as a matrix product operator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from torchprop.pauli.sums import PauliSum
+from torchprop.pauli.words import Word
+
+UNSTARTED, DONE = 0, 1  # the channels that have met no letter yet, and a whole word
+# Y is i times this real matrix, which keeps a real Hamiltonian in real numbers.
+_MATRICES = {"I": np.eye(2), "X": np.eye(2)[::-1], "Y": np.array([[0.0, -1], [1, 0]]), "Z": np.diag([1.0, -1])}
+
+
+def renumbered(hamiltonian: PauliSum, site: Mapping[int, int]) -> PauliSum:
+    terms = hamiltonian._terms.items()
+    return PauliSum._from_words((tuple(sorted((site[q], letter) for q, letter in word)), c) for word, c in terms if c)
+
+
+def channels_of(hamiltonian: PauliSum, size: int) -> list[dict[Word, int]]:
+    """For each bond, the left parts of the words that cross it, numbered from 2."""
+    channels: list[dict[Word, int]] = [{} for _ in range(size)]
+    for word in hamiltonian._terms:
+        for length in range(1, len(word)):
+            for bond in range(word[length - 1][0], word[length][0]):
+                channels[bond].setdefault(word[:length], 2 + len(channels[bond]))
+    return channels
+
+
+def operator_arrays(hamiltonian: PauliSum, size: int) -> list[np.ndarray]:
+    """For each site: [channel before, channel after, 2, 2]."""
+    channels = channels_of(hamiltonian, size)
+    arrays = [np.zeros((2 + len(channels[site - 1]), 2 + len(channels[site]), 2, 2), complex) for site in range(size)]
+    for array in arrays:
+        array[UNSTARTED, UNSTARTED] = array[DONE, DONE] = _MATRICES["I"]
+    for word, coefficient in hamiltonian._terms.items():
+        letters, left, length = dict(word or [(0, "I")]), UNSTARTED, 0
+        for site in range(min(letters), max(letters)):
+            length += site in letters
+            right = channels[site][word[:length]]
+            arrays[site][left, right], left = _MATRICES[letters.get(site, "I")], right
+        phase = (1, 1j, -1, -1j)[list(letters.values()).count("Y") % 4]
+        arrays[max(letters)][left, DONE] += coefficient * phase * _MATRICES[letters[max(letters)]]
+    return arrays if any(array.imag.any() for array in arrays) else [array.real.copy() for array in arrays]

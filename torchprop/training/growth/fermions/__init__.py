@@ -1,1 +1,0 @@
-"""Growth for fermions: the gates are excitations, in the orbitals of a mean field."""
