@@ -2,8 +2,8 @@
 
 python -m experiments.scoreboard [rows=[ising-8x8,heisenberg-20]] [seconds=60]
 
-A row has a goal for its error, and a par for the seconds that the goal takes. It gets half its par, and if that is
-not enough it resumes with the whole time. An exact energy needs no check, so such a row ends when it meets its goal.
+A row has a goal for its error, and a par for the seconds that the goal takes. When its provisional energy meets the
+goal with a margin, it is checked. If the check does not confirm that, it goes on, up to its time limit.
 With `seconds`, each row simply runs for so long. Each is a process of its own, on all cores. A finished row is
 kept in outputs/scoreboard/NAME, and is not run again.
 """
@@ -28,6 +28,8 @@ from torchprop.growth.options import SECONDS
 
 ROWS: dict[str, spins.Row | molecules.Row] = {**spins.ROWS, **molecules.ROWS}
 
+_WITH_A_CHECK = 1.25  # times the seconds of growth
+
 
 @dataclass
 class Settings:
@@ -43,27 +45,29 @@ class _GoalMet(Exception):
 
 def _run_row(name: str, folder: Path, seconds: float | None) -> None:
     row, (hamiltonian, options), checkpoint = ROWS[name], ROWS[name].problem(), folder / "growth.json"
-    goal, par, is_exact = GOALS.get(name, (0.0, 0.0, False))
+    goal, par, doubt = GOALS.get(name, (0.0, 0, 0.0))
     whole, wanted = options.pop("max_seconds", SECONDS), row.energy_at(goal, hamiltonian)
+    margin = wanted - row.energy_at(goal - doubt, hamiltonian) if doubt else 0.0
     options |= {"max_memory": "8GB", "checkpoint": checkpoint}
     checkpoint.unlink(missing_ok=True)
 
     def watch(gates: int, energy: float) -> None:
         print(gates, energy, round(clock.spent), flush=True)
-        if is_exact and seconds is None and energy <= wanted:
+        if par and seconds is None and energy + margin <= wanted:
             raise _GoalMet
 
-    for limit in [seconds] if seconds is not None else [par / 2, whole] if par else [whole]:
-        # The checkpoint's seconds leave out the check of the first try, which a single run would not have made.
+    limit, is_done = whole if seconds is None else seconds, False
+    while not is_done:
+        # The checkpoint's seconds leave out the checks of earlier tries, which a single run would not have made.
         clock = Clock(limit, json.loads(checkpoint.read_text())["seconds"] if checkpoint.exists() else 0.0)
         with clock.without_compiling():
             try:
-                result = tp.grow(hamiltonian, **options, max_seconds=limit, callback=watch)
+                result, is_done = tp.grow(hamiltonian, **options, max_seconds=limit, callback=watch), True
             except _GoalMet:
-                result = tp.grow(hamiltonian, **options, max_seconds=0)
+                result = tp.grow(hamiltonian, **options, max_seconds=_WITH_A_CHECK * clock.spent, max_rounds=0)
         print("checked:", result.energy, result.uncertainty, "after", clock.spent, flush=True)
-        if result.energy + result.uncertainty <= wanted:
-            break
+        is_done |= result.energy + result.uncertainty <= wanted
+        margin += 2 * (result.energy + result.uncertainty - wanted) + margin / 2
     numbers = {"seconds": clock.spent, "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9}
     numbers |= {key: getattr(result, key) for key in ("energy", "uncertainty", "two_qubit_gates", "two_qubit_depth")}
     numbers |= {

@@ -165,7 +165,11 @@ def _run(race: Race, clock: Clock, rounds: float, store: Checkpoint | None, show
                 left = (1 - o.SMALLER_SHARE * bool(best.threshold)) * clock.seconds - clock.spent - reserve
                 at_stake = 0 if race.leader.energy.is_variational else 1  # a tape's round is lost if it is cut short
                 is_late = clock.spent > clock.seconds / 2 or race.rounds > rounds / 2
-                due = not left > last_round * at_stake, left > o.LATE * (last_round + reserve) * at_stake, is_late
+                due = (
+                    not left > last_round * at_stake,
+                    left + reserve > o.LATE * (last_round + reserve) * at_stake,
+                    is_late,
+                )
                 is_over, may_grow, is_late = race.workers.gathered(due)[0]
                 if stopped := race.why_it_ends(is_late):
                     return stopped

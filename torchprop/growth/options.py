@@ -100,7 +100,7 @@ SPAN = 4  # the furthest that a word may reach along a chain
 WINDOW = 9  # qubits that a chain's sweeps may hold open; one more takes seconds for a gradient
 NEXT_SWEEP = 0.15  # of the last sweep's gain, which the next is expected to add
 SWEEP_COST, CHEAP_SWEEPS = 4, 4  # how much dearer a sweep makes a step, after the first few, whose matrices are tiny
-FEWEST_STEPS, MOST_STEPS = 4, 8  # the work so far, in steps with one more sweep, at which that can pay, and is overdue
+FEWEST_STEPS, MOST_STEPS = 3, 5  # the work so far, in steps with one more sweep, at which that can pay, and is overdue
 
 # Exact fits, which keep their curvature from step to step.
 STATE_STEPS, CHAIN_STEPS, DETERMINANT_STEPS = 40, 150, 60  # of the optimiser; a chain's angles are the most entangled
@@ -136,5 +136,5 @@ TIGHTER_TAPE, TIGHTER_SET = 3.5, 6  # how many times longer the next threshold t
 SETTLED = 1e-6  # a relative uncertainty that needs no tighter one
 TAIL, SHORT_TAIL, THRESHOLDS = 2, 4, 30  # an uncertainty, in last changes (of three values, or two) and in thresholds
 SLOWEST = 5  # seconds for a unit of work; what took longer has been compiling
-LATE = 2.0  # times the last round: with less time left, the last rounds only fit the gates that there are
+LATE = 1.5  # times the last round and its check: with less time left, rounds only fit the gates that there are
 SAVING_SECONDS, SAVING_SHARE = 1.0, 0.03  # between checkpoints at least, and of the time at most

@@ -73,7 +73,8 @@ class Race:
         share = min(allowed - self.side_work, max(leader.progress.step_work, o.WORK_WORTH_A_THREAD))
         share = math.inf if leader.progress.ended else share if may_grow else 0.0
         others = [each for each in self.searches if each is not leader and not each.progress.ended]
-        while share > 0 and (wants_restarts or leader.progress.ended) and len(others) < o.CHALLENGERS:
+        has_room = leader.progress.ended or wants_restarts and self.side_work < o.RESTART_SHARE * work
+        while share > 0 and has_room and len(others) < o.CHALLENGERS:
             rng = np.random.default_rng([self.problem.limits.seed, self.started])
             self._enter(self.problem.restart(self.started, rng, leader.move.name))
             others, self.fruitless = [*others, self.searches[-1]], self.fruitless + 1

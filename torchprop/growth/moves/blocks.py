@@ -138,5 +138,8 @@ class Sweeps(Move):
         return progress.age > 0 and (gain <= share * progress.move_gain or steps >= o.MOST_STEPS)
 
     def hope(self, stage: Stage, progress: Progress) -> float:
-        """Sweeps gain in jumps, each a share of the last."""
-        return o.NEXT_SWEEP * progress.move_gain * (len(stage.gates.axes) in self._counts)
+        """Sweeps gain in jumps, each a share of the last. The first, from a product state, is no guide."""
+        sweeps = self._counts.get(len(stage.gates.axes), 0)
+        return o.NEXT_SWEEP * (
+            abs(stage.score) if sweeps == 1 and progress.age < o.PATIENCE else progress.move_gain * bool(sweeps)
+        )
