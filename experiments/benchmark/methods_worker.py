@@ -92,22 +92,21 @@ def auto(*names: str) -> None:
 def trained(path: str) -> None:
     """Grow a circuit for the 8 x 8 Ising model, and write it with its Cliffords absorbed, which suits the peer too."""
     import torchprop as tp
-    from torchprop.training.growth.draft import letters_of
-    from torchprop.training.growth.problem import Problem
+    from torchprop.growth.gates import letters_of
+    from torchprop.growth.starts.spins import SpinStart
 
     def spelled(axis: tuple[int, int]) -> tuple[int, str, list[int]]:
         word = letters_of(axis)
         return 1 - ((axis[0] & axis[1]).bit_count() & 2), "".join(word.values()), list(word)
 
     hamiltonian = tp.hamiltonians.ising(tp.lattices.square(8, 8), 3.0)
-    result = tp.training.grow(hamiltonian, max_two_qubit_gates=5000, max_seconds=20)
+    result = tp.grow(hamiltonian, max_two_qubit_gates=5000, max_seconds=20)
     report(energy=result.energy, uncertainty=result.uncertainty)
-    problem, theta = Problem(hamiltonian, result.circuit, False), result.theta.numpy()
-    rotations = list(zip(map(spelled, problem.axes), problem.angles_of(problem.empty(theta), theta)[0], strict=True))[
-        ::-1
-    ]
+    theta = result.theta.numpy()
+    start = SpinStart(hamiltonian, result.circuit, theta, False)
+    rotations = list(zip(map(spelled, start.axes), start.angles_of(start.no_gates(), theta)[0], strict=True))[::-1]
     terms = [
-        (sign * value, *word) for (sign, *word), value in zip(map(spelled, problem.words), problem.values, strict=True)
+        (sign * value, *word) for (sign, *word), value in zip(map(spelled, start.words), start.values, strict=True)
     ]
     gates, angles = [word for (_, *word), _ in rotations], [sign * angle for (sign, *_), angle in rotations]
     Path(path).write_text(json.dumps({"gates": gates, "terms": terms, "angles": angles}))

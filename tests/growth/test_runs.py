@@ -67,6 +67,24 @@ def test_ranks_share_a_race_and_find_the_same_circuit(tmp_path):
     assert (tmp_path / "one/circuit.qasm").read_text() == (tmp_path / "two/circuit.qasm").read_text()
 
 
+def test_a_run_that_is_stopped_among_its_starts_keeps_those_that_were_ready(tmp_path, monkeypatch):
+    hamiltonian, path, enter = xxz(8), tmp_path / "growth.json", Race._enter
+
+    def enter_only_one(race, search):
+        if race.searches:
+            raise KeyboardInterrupt
+        enter(race, search)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Race, "_enter", enter_only_one)
+        tp.grow(hamiltonian, checkpoint=path)
+    assert len(json.loads(path.read_text())["searches"]) == 1
+    tp.grow(hamiltonian, max_rounds=0, checkpoint=path)
+    tp.grow(hamiltonian, max_rounds=0, checkpoint=tmp_path / "unbroken.json")
+    resumed, unbroken = (json.loads(each.read_text())["started"] for each in (path, tmp_path / "unbroken.json"))
+    assert resumed == unbroken > 1
+
+
 def test_a_checkpoint_is_there_before_the_first_round_and_goes_on_with_more(tmp_path):
     hamiltonian, path, exists = ising(24, 1.0), tmp_path / "growth.json", []
     first = tp.grow(hamiltonian, max_rounds=2, checkpoint=path, callback=lambda *_: exists.append(path.exists()))
@@ -125,7 +143,7 @@ def test_pickled_results_of_an_earlier_release():
 
 def started_race():
     race = Race(SpinProblem(xxz(GRID), options.Limits(method="numeric"), 6, None, None), Workers(False), None)
-    race.begin()
+    race.begin(lambda: None)
     return race
 
 

@@ -44,7 +44,7 @@ SECONDS = 200  # where the caller limits neither the time nor the rounds
 # Work: what each counted thing takes.
 STEP_WORK, GATE_WORK, CALL_WORK = 3e-3, 1e-4, 3e-4  # Python's part: of a step, of each gate in it, and of a gradient
 MEETING_WORK, LOOK_WORK = 3e-7, 1.5e-8  # of a word with a gate, and of a look at a word for a chunk of gates
-ENTRY_WORK = 1.5e-8  # of an entry in the replay of a tape
+ENTRY_WORK, PACKING_WORK = 1.5e-8, 2.5e-5  # of an entry in the replay of a tape, and of preparing a rotation for one
 NUMBER_WORK = 1e-9  # of a number that a plain loop reads: in the optimiser, or a determinant that a gate looks at
 PAIR_WORK, SEARCH_WORK = 5e-9, 1.5e-7  # of using a pair of determinants, and of finding it
 WORK_WORTH_A_THREAD = 5e-3  # shorter steps are mostly Python, which threads cannot share
@@ -75,6 +75,7 @@ MIXED_SPIN = 0.1  # from any S (S + 1), at which <S²> gets a warning
 # Starts.
 WITHIN = 0.6  # of the lowest start's energy, which another start of spins must reach to be tried
 ANNEALING_WORK, MOST_ANNEALS = 4e6, 128  # letters that the search for a product state reads, and its tries
+SITE_ANNEALS = 32  # tries to place electrons on sites; fewer, since restarts try again
 TILT, ORBITAL_TILT = 0.4, 0.2  # radians of noise, with which a restart breaks every symmetry
 EXCITED = 0.25  # of a typical gap: how far above the mean field a first determinant lies, or a restart's on average
 RETURN_SHARE = 0.25  # of the allowed gates, past which the way back from better orbitals is too dear
@@ -93,7 +94,7 @@ DIAGONAL_WORDS = 4000  # the largest ones, which is enough for an estimate of a 
 # Layers and sweeps of two-qubit blocks.
 NOISE = 0.03  # of a new block's angles, since zeros are often a saddle point
 THINNING = 0.85  # of its gates, which a circuit past its limit keeps between two fits
-STEPS_OF_A_LAYER = 14  # at most; on a tape it gains until then
+STEPS_OF_A_LAYER, OLD_LAYER = 14, 7  # at most, since on a tape it gains until then; and those that bring most of it
 AT_REST = 0.03  # of a layer's or a sweep's gain so far: a step that adds less has used it up
 HELD_BACK = 0.005  # the same for an old layer on a tape, where the next one gains more than a tighter threshold
 SPAN = 4  # the furthest that a word may reach along a chain
@@ -106,6 +107,7 @@ FEWEST_STEPS, MOST_STEPS = 3, 5  # the work so far, in steps with one more sweep
 STATE_STEPS, CHAIN_STEPS, DETERMINANT_STEPS = 40, 150, 60  # of the optimiser; a chain's angles are the most entangled
 STALLED, STALL_STEPS = 0.02, 5  # a fit ends when so many steps gain less than this share of its gain
 DENSE_DETERMINANTS = 6000  # angles with a whole inverse Hessian, since a gradient there is dear
+TINY_STATE = 5e-5  # work of a state vector that is cheaper than any tape, and is used from the start
 ROUGH = 1e-4  # over a flip's energy: the threshold that is enough to name a state vector's steepest gates
 
 # Tapes. The optimiser seeks out their errors, so a spring holds it, and a tighter propagation judges it.
@@ -117,6 +119,9 @@ FINE, FEW_WORDS = 0.02, 100_000  # `Tuning.coarse` while words are few, since th
 SWELLING = 1.15  # of the squared angles in a step: gates that nearly undo each other drift, and the words explode
 SWELLING_WORDS, SWELLING_FLOOR = 10_000, 0.1  # from which that matters, and squared angles that are always allowed
 FIRST_SPRING, SLACKEST_SPRING, SPRING_FACTOR = 0.3, 1e-3, 3  # of an angle's stiffness; and its change after a miss
+SLACKENING = 2  # of the spring after a trusted fit of the steepest gates; slower, since they change in every step
+STIFF, TAUT = 0.02, 0.01  # springs from which a layer counts as held back, and from which its miss is the threshold's
+AT_THE_EDGE = 0.1  # of the angles: if more have moved as far as they may, the fit was held back
 TIGHTENING, FASTEST_TIGHTENING = 1.5, 3  # of a threshold after a miss, and at most in a step
 KEPT, WELL_KEPT = 0.5, 0.75  # of a tape's promised gain: below the first it has missed, above the second it is trusted
 PROPERTY_THRESHOLD = 1e-5  # for words whose coefficients are about 1

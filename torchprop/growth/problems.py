@@ -86,7 +86,7 @@ class SpinProblem:
             tape.successor = StateEnergy(start, tape)
         elif limits.method == "state":
             raise MemoryLimitError(f"a state vector of 2^{rank} amplitudes does not fit in max_memory")
-        progress.is_exact |= limits.method == "state" or tape.exact_work(Stage(start.no_gates(), [])) < o.GATE_WORK / 2
+        progress.is_exact |= limits.method == "state" or tape.exact_work(Stage(start.no_gates(), [])) < o.TINY_STATE
         return Search(number, move, tape.successor if tape.successor and progress.is_exact else tape)
 
     def first_searches(self) -> Iterator[functools.partial[Search]]:
@@ -114,7 +114,8 @@ class SpinProblem:
         return self.search(saved["number"], kind, state, progress)
 
     def rotation_to(self, sketch: Any) -> np.ndarray | None:
-        return np.eye(0)
+        """Spins have no orbitals that could have turned."""
+        return None
 
     def least_energy(self) -> float:
         """With every word at its best value. Classical and stabiliser models reach it."""
@@ -161,11 +162,12 @@ class FermionProblem:
 
     def first_searches(self) -> Iterator[functools.partial[Search]]:
         fields, sparse, rng = self._fields, self._fields.sparse(), np.random.default_rng(self.limits.seed)
-        others = [fields.excited(), fields.on_sites(rng, o.MOST_ANNEALS // 4)]
         if (spin := self.limits.total_spin or 0) > self._least_spin and self._fits(high := fields.of_spin(spin, rng)):
             sparse = high
-        if self._fits(sparse):
+        if has_fitted := self._fits(sparse):
             yield from (functools.partial(self.search, kind=kind, field=sparse) for kind in self._kinds)
+        others = [fields.excited(), fields.on_sites(rng, o.SITE_ANNEALS)]
+        if has_fitted:
             others = [field for field in others if field.energy <= sparse.energy + o.EXCITED * fields.gap]
         elif not self._fits(others[-1]) or self.limits.gates < excitation_cost(4, 0):
             raise ValueError(

@@ -6,6 +6,7 @@ All of it follows counted work, so a seed gives the same race on any number of c
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -31,12 +32,14 @@ class Race:
         self.ground: float | None = None  # the exact energy, once a search has ended and if it is cheap
         self._has_asked = False
 
-    def begin(self) -> None:
-        """A resumed race has its searches. One from a checkpoint of version 1 has only its winner."""
-        if not self.started:
-            first = len(self.searches)
-            for number, make in enumerate(self.problem.first_searches(), first):
-                self._enter(make(number))
+    def begin(self, save: Callable[[], object]) -> None:
+        """A resumed race has the searches that were ready. One from a checkpoint of version 1 has only its winner."""
+        if not (self.started and self.rounds):
+            for number, make in enumerate(self.problem.first_searches(), 0 if self.started else len(self.searches)):
+                if number >= self.started:
+                    self._enter(make(number))
+                    self.leader = self.searches[0]
+                    save()  # the starts of a large problem take seconds
         self.constant = self.searches[0].start.constant
         self.target = -math.inf if self._target is None else self._target - self.constant
         self.leader = self.searches[0]

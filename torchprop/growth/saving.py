@@ -46,7 +46,7 @@ class Checkpoint:
         )
         self._content: dict[str, Any] | None = None
 
-    def note(self, seconds: float) -> None:
+    def note(self, seconds: float) -> Checkpoint:
         """Take down the race between two rounds. It is quick, since stages never change."""
         race = self._race
         searches = [
@@ -61,6 +61,7 @@ class Checkpoint:
         ]
         self._content = {"format": _FORMAT, "version": 2, "run": self._runs[2], "sketch": race.problem.sketch}
         self._content |= {"seconds": seconds, **{name: getattr(race, name) for name in COUNTERS}, "searches": searches}
+        return self
 
     def write(self) -> None:
         if self._content is not None and self._race.workers.rank == 0:

@@ -77,7 +77,7 @@ class Search:
         progress.work += o.STEP_WORK + len(gates.axes) * o.GATE_WORK
         progress.step_work = progress.work - work
         progress.is_settled = self.move.is_settled(progress, gain, energy)
-        progress.is_settled |= gates.two_qubit_gates > room and progress.age >= o.STEPS_OF_A_LAYER // 2
+        progress.is_settled |= gates.two_qubit_gates > room and progress.age >= o.OLD_LAYER
         if best.score - self.best.score > o.NEGLIGIBLE * self.start.unit(best.score):
             progress.idle = 0
         elif progress.is_settled and may_grow and gates.two_qubit_gates <= room:

@@ -44,6 +44,7 @@ class TapeEnergy(Energy):
         self.successor: Energy | None = None
         self._words, self._values = start.terms()
         self._pays_at_once, self._words_held, self._promise = pays_at_once, 0, (0.0, 0.0, 0.0)
+        self._has_grown = False  # in the last fit
         self._surveyed: list[tuple[Gates, Candidates]] = []  # the judge finds them along the way
 
     def _propagated(
@@ -55,9 +56,7 @@ class TapeEnergy(Energy):
         words, values = more.pop("terms", (self._words, self._values))
         rule = Rule(threshold, radius, self.start.tuning.decay, o.COSINES)
         result = Propagation(steps, factors, words, values, rule, self.limits.memory, deadline=self.deadline, **more)
-        self.progress.work += (
-            result.meetings * o.MEETING_WORK + result.looks * o.LOOK_WORK + len(axes) * o.GATE_WORK / 4
-        )
+        self.progress.work += result.meetings * o.MEETING_WORK + result.looks * o.LOOK_WORK + len(axes) * o.PACKING_WORK
         return result
 
     def survey(self, gates: Gates, threshold: float, count: int) -> tuple[float, patterns.Words, patterns.Words]:
@@ -105,8 +104,10 @@ class TapeEnergy(Energy):
         del objective, optimizer  # the tape is freed before the next propagation
         fresh = self.survey(fitted, progress.threshold, 0)[0] if self._pays_at_once else last
         self._promise, self._has_grown = (first - last, last, fresh), gates.origins is not None
-        at_the_edge = np.isclose(np.abs(fitted.angles - gates.angles), o.REACH).sum() > o.WEAK * len(gates.angles)
-        self.is_held_back = bool(at_the_edge) if self._pays_at_once else progress.spring >= o.FAINT
+        at_the_edge = np.isclose(np.abs(fitted.angles - gates.angles), o.REACH).sum() > o.AT_THE_EDGE * len(
+            gates.angles
+        )
+        self.is_held_back = bool(at_the_edge) if self._pays_at_once else progress.spring >= o.STIFF
         return fitted, [fresh]
 
     def _judge(self, gates: Gates, series: list[float], threshold: float | None) -> Stage:
@@ -141,11 +142,10 @@ class TapeEnergy(Energy):
             if has_missed:
                 progress.spring = min(progress.spring * o.SPRING_FACTOR, 1.0)
             elif kept > o.WELL_KEPT * promised:
-                progress.spring = max(
-                    progress.spring / (2 if self._pays_at_once else o.SPRING_FACTOR), o.SLACKEST_SPRING
-                )
+                factor = o.SLACKENING if self._pays_at_once else o.SPRING_FACTOR
+                progress.spring = max(progress.spring / factor, o.SLACKEST_SPRING)
             is_biased = abs(after.energy - fresh) > o.KEPT * gain or progress.spring > o.FIRST_SPRING
-            if is_biased if self._pays_at_once else has_missed and was_stiff >= o.FAINT / 2:
+            if is_biased if self._pays_at_once else has_missed and was_stiff >= o.TAUT:
                 progress.threshold /= o.TIGHTENING
         progress.is_exact = o.STATE_STEPS * self.exact_work(after) / VALUE_SHARE < progress.step_work
         return self.successor if self.successor and progress.is_exact else self

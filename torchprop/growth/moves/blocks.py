@@ -66,7 +66,7 @@ class Layers(Move):
         return gates_with(self.shallow_enough(range(len(self._blocks) * (room > 1))[::-1], gates_with))
 
     def is_settled(self, progress: Progress, gain: float, energy: Energy) -> bool:
-        if progress.age >= o.STEPS_OF_A_LAYER // 2 and gain <= o.HELD_BACK * progress.move_gain:
+        if progress.age >= o.OLD_LAYER and gain <= o.HELD_BACK * progress.move_gain:
             return True
         at_rest = progress.age and not energy.is_held_back and -o.ROUNDING <= gain <= o.AT_REST * progress.move_gain
         return bool(at_rest) or progress.age >= o.STEPS_OF_A_LAYER
