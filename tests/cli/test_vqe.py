@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchprop as tp
-from torchprop.cli import trust
+from torchprop.analysis import assessment
 
 QUICK = "optimizer=lbfgs optimizer.steps=60 restarts=2"
 
@@ -66,8 +66,7 @@ def test_under_a_cutoff_the_energy_is_exact_and_the_truncated_one_is_doubted(com
 
 @pytest.mark.filterwarnings("ignore:the truncated value")
 def test_without_an_exact_energy_a_series_stands_in(command, monkeypatch):
-    monkeypatch.setattr(trust, "_EXACT_NODES", 0)
-    monkeypatch.setattr(trust, "_EXACT_SECONDS", 0)
+    monkeypatch.setattr(assessment, "_EXACT_SECONDS", 0)
     out = command(
         "qubits=12 ansatz.depth=4 truncation.max_nodes=6000 optimizer.steps=60 truncation.refresh_every=10 "
         "optimizer.lr=0.02"

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pyscf.tools import fcidump
 
 from tests.support.fermions import random_hamiltonian
-from torchprop.fermions import read_fcidump
+from torchprop.fermions import FermionHamiltonian, read_fcidump
 
 SOURCE = random_hamiltonian(3, 3, (2, 1))
 HEADERS = [
@@ -105,7 +105,11 @@ def test_refusals(tmp_path, old, new, message):
 @pytest.mark.skipif("TORCHPROP_CORPUS" not in os.environ, reason="TORCHPROP_CORPUS is unset")
 def test_public_files():
     folder = Path(os.environ["TORCHPROP_CORPUS"], "fcidump")
-    assert read_fcidump(folder / "Cr2_CASCI.FCIDUMP").hartree_fock_energy == pytest.approx(-2085.598386793, abs=1e-8)
+    chromium, order = read_fcidump(folder / "Cr2_CASCI.FCIDUMP"), np.random.default_rng(0).permutation(12)
+    assert chromium.hartree_fock_energy == pytest.approx(-2085.598386793, abs=1e-8)
+    integrals = chromium.one_body[np.ix_(order, order)], chromium.two_body[np.ix_(*[order] * 4)]
+    shuffled = FermionHamiltonian(*integrals, constant=chromium.constant, electrons=chromium.electrons)
+    assert chromium.hartree_fock_energy + 1e-8 > shuffled.hartree_fock_energy > -2086.121576239  # the exact energy
     (impurity,) = folder.glob("anderson*")
     theirs = fcidump.read(impurity, verbose=False)
     assert read_fcidump(impurity).electrons == (16, 16)

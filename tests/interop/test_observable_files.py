@@ -100,9 +100,10 @@ def test_the_qubit_order_of_dense_labels(read):
         ("0.5 * Z(0) +", "not a number times"),
         ("SparsePauliOp(['IZ'], coeffs=[1.+0.j])", "on the right"),
         ("[" * 100_000, "too deeply"),
-        ("PK\3\4\0\0", "not a text file"),
+        ("PK\3\4\0\0", "cannot be unpacked"),
+        ("\x7fELF\0\0", "not a text file"),
     ],
-    ids=range(42),
+    ids=range(43),
 )
 def test_refusals(read, text, message):
     with pytest.raises(ValueError, match=message):

@@ -156,10 +156,15 @@ def _relaxed(integrals: Integrals, start: MeanField, scale: float) -> MeanField:
 def solve(integrals: Integrals, electrons: tuple[int, int]) -> MeanField:
     """The given orbitals stay if they are already a solution, even where a lower one breaks their symmetry."""
     given = _best_basis_state(integrals, electrons)
-    _, focks, slopes = _measured(integrals, given.orbitals, given.occupied)
     scale = float(np.abs(integrals.two_body).max() or np.abs(integrals.one_body).max()) or 1.0
-    if np.abs(slopes - slopes.T).max() <= _STATIONARY * scale:
-        return given
+    # The lowest filling need not be the one that the orbitals were solved for, which is most often the first.
+    for occupied in (given.occupied, _filled(np.arange(integrals.size), electrons)):
+        field, focks, slopes = _measured(integrals, given.orbitals, occupied)
+        # Symmetry alone can make an excited filling stationary, so a higher one must fill its lowest levels.
+        is_lowest = occupied is given.occupied or (occupied == _filled(np.diagonal(focks.mean(0)), electrons)).all()
+        if is_lowest and np.abs(slopes - slopes.T).max() <= _STATIONARY * scale:
+            return field
+    focks = _measured(integrals, given.orbitals, given.occupied)[1]
     starts = [_iterated(integrals, electrons, fock) for fock in (integrals.one_body, focks.mean(0))]
     found = [_relaxed(integrals, start, scale) for start in (*starts, given)]
     return min(found, key=lambda field: round(field.energy / scale, 7)).near_the_identity()

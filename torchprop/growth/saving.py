@@ -122,7 +122,7 @@ class Checkpoint:
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """It holds the one search that had won its race. Its seconds stand for its work."""
-    old, work = content["progress"], max(float(content["seconds"]), o.STEP_WORK)
+    old, work = content["progress"], max(float(content["seconds"]), 2 * o.STEP_WORK)
     progress = {
         "threshold": old["threshold"],
         "spring": old["damping"],
@@ -136,6 +136,8 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     ]
     search = content | {"number": 0, "move": _KINDS_OF_VERSION_1.get(content["search"], content["search"])}
     search |= {"energy": "tape" if content["search"] == "words" else content["search"], "progress": progress}
-    curve = [(work * share, stages[k]["series"][-1], 0.0) for share, k in ((o.POLISHING, 0), (1, -1))]
+    # How fast it fell is not known. It counts as having been there at once, so only a lower search takes its lead.
+    curve = [(o.STEP_WORK, stages[0]["series"][-1], 0.0)]
+    curve += [(each, stages[-1]["series"][-1], 0.0) for each in (2 * o.STEP_WORK, work)]
     searches = [search | {"stages": stages, "current": None, "curve": curve}]
     return {"seconds": content["seconds"], "sketch": None, "searches": searches} | dict.fromkeys(COUNTERS, 0)
