@@ -166,9 +166,17 @@ TRAPS = {
 
 
 @pytest.mark.parametrize("name", TRAPS)
-def test_growth_leaves_the_symmetry_and_the_spin_of_the_mean_field(name, without_exact_energies):
-    hamiltonian = TRAPS[name]()
-    assert grow(hamiltonian, max_rounds=24).energy == pytest.approx(lowest_by_spin(hamiltonian)[None], abs=2e-5)
+def test_growth_leaves_the_symmetry_and_the_spin_of_the_mean_field(name, without_exact_energies, tmp_path):
+    hamiltonian, path = TRAPS[name](), tmp_path / "growth.json"
+    lowest = pytest.approx(lowest_by_spin(hamiltonian)[None], abs=2e-5)
+
+    def stop_there(_, energy):
+        if energy == lowest:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        grow(hamiltonian, max_rounds=24, checkpoint=path, callback=stop_there)
+    assert grow(hamiltonian, max_rounds=0, checkpoint=path).energy == lowest
 
 
 def lowest_by_spin(hamiltonian):

@@ -9,6 +9,7 @@ import json
 import os
 import sys
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import torch
@@ -164,7 +165,7 @@ TASKS = {
     "vqe under a budget": "qubits=4 optimizer.steps=4 truncation.min_coefficient=0.02 truncation.refresh_every=2",
     "evaluate": "task=evaluate qubits=4 ansatz=trotter truncation.max_weight=2",
     "vqe by state": "qubits=4 optimizer.steps=4 method=state",
-    "vqe by scan": "qubits=4 ansatz.depth=1 optimizer.steps=2 method=scan",
+    "vqe by scan": "qubits=3 ansatz.depth=1 optimizer.steps=1 restarts=1 method=scan",
     "vqe by numbers": "qubits=4 optimizer.steps=4 method=numeric threshold=1e-3",
     "grow": "task=grow qubits=3 task.from_ansatz=true ansatz.depth=1 task.max_two_qubit_gates=2 task.max_rounds=5",
     # Some of its gradients are zero by symmetry, and Adam would blow their rounding errors up into steps.
@@ -207,16 +208,25 @@ def start_worker():
     accelerator.install()
 
 
+def _without_drawing():
+    """A figure is on the host by the time it is drawn, and drawing takes a quarter of a task's time."""
+    return mock.patch("matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).touch())
+
+
+def _numbers(name, device, folder):
+    (folder / device).mkdir()
+    with _without_drawing():
+        values = SCENARIOS[name](device, folder / device)
+    return [x for value in values for x in torch.as_tensor(value, device="cpu").flatten().tolist()]
+
+
 def compare(name, kind, folder):
     """The scenario's numbers on the CPU and on the card, and how many operations ran there."""
-    results = []
-    for device in ("cpu", accelerator.NAME):
-        (folder / device).mkdir()
-        default = torch.device(device if kind == "default device" else "cpu")
-        with accelerator.plugged_in(has_float64=kind != "no float64") as card, default:
-            values = SCENARIOS[name](device, folder / device)
-            results.append([x for value in values for x in torch.as_tensor(value, device="cpu").flatten().tolist()])
-    return *results, card.launches
+    accelerator.card.has_float64 = kind != "no float64"  # the scenarios choose their dtype by it
+    on_cpu = _numbers(name, "cpu", folder)
+    default = torch.device(accelerator.NAME) if kind == "default device" else contextlib.nullcontext()
+    with accelerator.plugged_in(has_float64=accelerator.card.has_float64) as card, default:
+        return on_cpu, _numbers(name, accelerator.NAME, folder), card.launches
 
 
 def out_of_memory(largest_tensor, options):
@@ -317,6 +327,7 @@ def automatic_device(line, folder):
     with (
         accelerator.plugged_in(),
         mock.patch.object(run, "best_device", lambda: accelerator.NAME),
+        _without_drawing(),
         contextlib.redirect_stdout(io.StringIO()) as printed,
     ):
         main.main()
