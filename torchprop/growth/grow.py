@@ -146,7 +146,7 @@ def grow(
 
 def _run(race: Race, clock: Clock, rounds: float, store: Checkpoint | None, show: Callable[..., None]) -> str:
     """Returns why it stopped."""
-    race.begin(lambda: store and store.note(clock.spent).write())
+    race.begin(lambda: store.note(clock.spent).write() if store else None)
     shown, last_round, next_save = None, 0.0, 0.0
     with Rescue(store.write if store else lambda: None):
         try:
