@@ -1,5 +1,6 @@
 name: grow
-native: false  # two-qubit gates only on the lattice's edges
+native: false  # two-qubit gates only on the lattice's edges; for a Hubbard model, on a line
+free_orbitals: false  # for fermions: growth chooses the orbitals too; native implies it
 max_seconds: null  # 200, unless max_rounds is set
 max_rounds: null  # a limit that no clock affects, so that a seed gives the same circuit every time
 max_two_qubit_gates: null

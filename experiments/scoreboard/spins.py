@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import torchprop as tp
 from torchprop.hamiltonians import annni, ising, j1j2, xxz
@@ -116,7 +117,8 @@ def _by_quimb(path: Path, hamiltonian: tp.PauliSum) -> float:
     from quimb import pauli
     from quimb.tensor import CircuitMPS
 
-    state = CircuitMPS.from_openqasm2_file(str(path), max_bond=_BOND, cutoff=1e-14).psi
+    with threadpool_limits(1):  # on such small matrices, more threads only wait for each other
+        state = CircuitMPS.from_openqasm2_file(str(path), max_bond=_BOND, cutoff=1e-14).psi
     terms: dict[tuple[int, ...], Any] = defaultdict(int)
     for value, word in hamiltonian:
         factors = word.split()

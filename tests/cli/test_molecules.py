@@ -1,3 +1,5 @@
+import json
+
 import h5py
 import numpy as np
 import pytest
@@ -32,6 +34,23 @@ def test_an_fcidump_file_in_and_a_circuit_out(command, tmp_path, capsys):
     assert all(word in printed for word in ("Hartree-Fock", "CCSD", "mHa from FCI", "<S^2>"))
 
 
+@pytest.mark.parametrize("line", ["hamiltonian=fcidump hamiltonian.path=dump", "hamiltonian=hubbard qubits=6"])
+@pytest.mark.filterwarnings("ignore:the state has")
+def test_native_circuits_come_with_their_orbitals_and_hamiltonians(command, tmp_path, line):
+    source = tp.fermions.hubbard(3)
+    fcidump.from_integrals(tmp_path / "dump", source.one_body, source.two_body, 3, (2, 1))
+    out = command(f"task=grow {line} task.native=true task.max_two_qubit_gates=12 task.max_rounds=2")
+    assert out["leakage"] < 0.05 and out["energy"] < out["hartree_fock_energy"]
+    stems = [(row["file"], row["file"].replace(".qasm", "-"), float(row["energy"])) for row in out.table("growth.csv")]
+    for file, stem, energy in [*stems, ("circuit.qasm", "", out["energy"])]:
+        circuit, written = tp.read_circuit(out.folder / file), tp.read_observable(out.folder / f"{stem}hamiltonian.txt")
+        assert tp.expectation(circuit, written, method="state")().item() == pytest.approx(energy)
+        assert all(np.ptp(operation.qubits) <= 1 for operation in circuit._operations)
+        saved = json.loads((out.folder / f"{stem}orbitals.json").read_text())
+        np.testing.assert_allclose(np.transpose(saved["orbitals"]) @ saved["orbitals"], np.eye(3), atol=1e-12)
+        assert sorted(saved["modes"]) == [[orbital, spin] for orbital in range(3) for spin in (0, 1)]
+
+
 def test_a_dissociation_curve(command, hydrogen):
     command(f"--multirun task=grow {hydrogen} hamiltonian.stretch=0.74,3", "curve")
     out = command("task=gather task.sweep=curve")
@@ -63,7 +82,8 @@ def test_uccsd_and_an_ansatz_that_loses_electrons(command, hydrogen):
     [
         ("ansatz=uccsd", "needs electrons"),
         ("task=grow hamiltonian=hubbard qubits=5", "each site takes 2"),
-        ("task=grow hamiltonian=hubbard task.native=true", "task.native"),
+        ("task=grow hamiltonian=hubbard task.from_ansatz=true", "its own start"),
+        ("task=grow task.free_orbitals=true", "is for a FermionHamiltonian"),
         ("task=grow hamiltonian=molecule", "hamiltonian.atoms"),
         ("task=grow hamiltonian=fcidump hamiltonian.path=absent", "absent"),
     ],

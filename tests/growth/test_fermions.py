@@ -37,11 +37,10 @@ def assert_properties(hamiltonian, state, density_matrix, spin_squared, toleranc
         [[expected(hopping(hamiltonian, p, q, spin), state) for q in orbitals] for p in orbitals] for spin in (0, 1)
     ]
     np.testing.assert_allclose(density_matrix, density, atol=tolerance)
-    raised, projection = (
-        sum(hopping(hamiltonian, p, p, 0, 1) for p in orbitals) @ state,
-        np.subtract(*hamiltonian.electrons) / 2,
-    )
-    assert spin_squared == pytest.approx(np.vdot(raised, raised).real + projection * (projection + 1), abs=tolerance)
+    raised = sum(hopping(hamiltonian, p, p, 0, 1) for p in orbitals) @ state
+    along = sum(hopping(hamiltonian, p, p, 0) - hopping(hamiltonian, p, p, 1) for p in orbitals) / 2
+    total = np.vdot(raised, raised).real + expected(along @ along + along, state)
+    assert spin_squared == pytest.approx(total, abs=tolerance)
 
 
 @given(seed=st.integers(0, 10**6), electrons=st.sampled_from([(2, 2), (1, 3), (2, 0), (3, 2)]))
@@ -143,7 +142,9 @@ def test_a_budget_and_a_checkpoint(chain, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"edges": [(0, 1)]}, "no edges"),
+        ({"circuit": tp.Circuit(8)}, "no circuit"),
+        ({"edges": [(0, 8)]}, "among 9 qubits, but the orbitals take 8"),
+        ({"edges": [(0, 1)], "method": "numeric"}, "grown with state vectors"),
         ({"max_two_qubit_gates": 3}, "the mean field alone"),
         ({"num_qubits": 9}, "8 qubits"),
         ({"total_spin": 0.5}, "from 0 to 2 in steps of 1"),

@@ -39,8 +39,10 @@ def file_of(result):
         (ising(tp.lattices.square(3, 6), 2.0), {"max_rounds": 1, "method": "state"}),
         (hubbard(tp.lattices.square(2, 4)), {"max_rounds": 5}),
         (hubbard(5), {"max_rounds": 3, "method": "numeric"}),
+        (hubbard(4), {"max_rounds": 1, "edges": tp.lattices.chain(8), "max_two_qubit_gates": 12}),
+        (xxz(30), {"max_rounds": 2, "edges": tp.lattices.chain(30), "max_two_qubit_depth": 7}),
     ],
-    ids=["tape", "layers", "chain", "state", "determinants", "words"],
+    ids=["tape", "layers", "chain", "state", "determinants", "words", "fragments", "tied"],
 )
 @pytest.mark.filterwarnings("ignore:the state has")
 def test_a_seed_gives_the_same_file_on_any_number_of_threads(hamiltonian, limits, monkeypatch):

@@ -10,7 +10,7 @@ import torch
 from qiskit.quantum_info import Operator
 
 import torchprop as tp
-from tests.support.grown import exported, pairs_of, true_energy
+from tests.support.grown import assert_is_a_front, exported, pairs_of, true_energy
 from tests.support.problems import Problem
 from torchprop import grow
 from torchprop.interop.elementary import elementary, two_qubit_size
@@ -67,8 +67,9 @@ def test_small_models_are_solved(hamiltonian):
     assert result.two_qubit_gates == len(pairs_of(result))
     assert result.two_qubit_depth == exported(result).depth(lambda gate: len(gate.qubits) == 2)
     assert result.stages[-1].energy == result.energy
-    for smaller, larger in itertools.pairwise(result.stages):
-        assert smaller.two_qubit_gates < larger.two_qubit_gates and smaller.energy > larger.energy
+    assert_is_a_front(result.stages)
+    assert result.hamiltonian is hamiltonian and result.orbitals is result.modes is result.leakage is None
+    for smaller in result.stages[:-1]:
         assert smaller.energy == pytest.approx(true_energy(smaller, hamiltonian), abs=1e-11)
 
 

@@ -1,5 +1,7 @@
 """A grown circuit as Qiskit reads its exported file."""
 
+import itertools
+
 from qiskit import qasm2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
@@ -17,3 +19,10 @@ def true_energy(result, hamiltonian):
 def pairs_of(result):
     circuit = exported(result)
     return [frozenset(circuit.find_bit(q).index for q in gate.qubits) for gate in circuit.data if len(gate.qubits) > 1]
+
+
+def assert_is_a_front(stages):
+    """The energies fall, so a later stage must pay for that in gates or in depth."""
+    for higher, lower in itertools.combinations(stages, 2):
+        assert higher.energy > lower.energy - 1e-11 * abs(lower.energy)
+        assert higher.two_qubit_gates < lower.two_qubit_gates or higher.two_qubit_depth < lower.two_qubit_depth

@@ -1,4 +1,4 @@
-"""SIMD vectors of float64 for Numba: one lane for each sample of a block.
+"""SIMD vectors of float64 or float32 for Numba: one lane for each sample of a block.
 
 A loop over lanes would not be vectorised well, since the compiler cannot know that a node and
 its children never overlap. The width is the length of a tuple, `lanes`, so that it is a type.
@@ -17,20 +17,24 @@ from torchprop._kernels.compiling import intrinsic
 
 
 class _Vector(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(f"torchprop.Vector{width}")
+    def __init__(self, width: int, number: Any) -> None:
+        self.width, self.bits = width, number.bitwidth
+        super().__init__(f"torchprop.Vector{width}x{self.bits}")
+
+    @property
+    def in_llvm(self) -> Any:
+        return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.width)
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(ir.DoubleType(), vector.width))
+        super().__init__(manager, vector, vector.in_llvm)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, width: int) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.gep(builder.bitcast(data, ir.VectorType(ir.DoubleType(), width).as_pointer()), [index])
+    return builder.gep(builder.bitcast(data, _Vector(width, array_type.dtype).in_llvm.as_pointer()), [index])
 
 
 @intrinsic
@@ -38,29 +42,35 @@ def load(_context: Any, array: Any, _index: Any, lanes: Any) -> Any:
     """Vector number `index` of a flat array. Nothing checks the bounds."""
 
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, args[0], args[1], len(lanes)), align=8)
+        return builder.load(
+            _address(context, builder, array, args[0], args[1], len(lanes)), align=array.dtype.bitwidth // 8
+        )
 
-    return _Vector(len(lanes))(array, types.int64, lanes), generate
+    return _Vector(len(lanes), array.dtype)(array, types.int64, lanes), generate
 
 
 @intrinsic
 def store(_context: Any, array: Any, _index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, array, args[0], args[1], vector.width), align=8)
+        builder.store(
+            args[2], _address(context, builder, array, args[0], args[1], vector.width), align=array.dtype.bitwidth // 8
+        )
         return context.get_dummy_value()
 
     return types.none(array, types.int64, vector), generate
 
 
 @intrinsic
-def splat(_context: Any, _value: Any, lanes: Any) -> Any:
+def splat(_context: Any, value: Any, lanes: Any) -> Any:
+    number = value if value == types.float32 else types.float64
+
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        vector = ir.Constant(ir.VectorType(ir.DoubleType(), len(lanes)), ir.Undefined)
+        vector = ir.Constant(_Vector(len(lanes), number).in_llvm, ir.Undefined)
         for lane in range(len(lanes)):
             vector = builder.insert_element(vector, args[0], ir.IntType(32)(lane))
         return vector
 
-    return _Vector(len(lanes))(types.float64, lanes), generate
+    return _Vector(len(lanes), number)(number, lanes), generate
 
 
 @intrinsic
@@ -72,7 +82,7 @@ def times(_context: Any, left: Any, right: Any) -> Any:
 def times_plus(_context: Any, left: Any, right: Any, addend: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         signature = ir.FunctionType(args[0].type, [args[0].type] * 3)
-        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{left.width}f64")
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{left.width}f{left.bits}")
         return builder.call(function, args)
 
     return left(left, right, addend), generate

@@ -8,6 +8,7 @@ emptied the cache, the futures of an executor cost as much as a sweep of 10,000 
 from __future__ import annotations
 
 import functools
+import math
 import os
 import threading
 from collections import deque
@@ -146,6 +147,12 @@ def in_pieces(first: int, last: int, size: int) -> Iterator[tuple[int, int]]:
     for start in range(first, last, size):
         stop_if_cancelled()
         yield start, min(start + size, last)
+
+
+def aligned_zeros(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
+    """A vector that straddles two cache lines costs twice as much."""
+    memory = np.zeros((size := math.prod(shape) * kind.itemsize // 8) + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][:size].view(kind).reshape(shape)
 
 
 def borrow(size: int) -> np.ndarray:

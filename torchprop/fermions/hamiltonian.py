@@ -104,7 +104,7 @@ class FermionHamiltonian:
         """
         return self._mean_field.circuit(self._qubits)
 
-    def to_qubits(self, *, tolerance: float = 1e-13) -> PauliSum:
+    def to_qubits(self, *, tolerance: float = jordan_wigner.TOLERANCE) -> PauliSum:
         """The Jordan-Wigner map, in which a qubit's 1 means occupied.
 
         Words with a coefficient up to `tolerance` times the largest are left out. By default those

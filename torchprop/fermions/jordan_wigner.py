@@ -17,6 +17,7 @@ from torchprop.methods.numeric.steps import pack
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import multiply, sign_of
 
+TOLERANCE = 1e-13  # of the largest coefficient: the rounding errors of integrals that a symmetry forbids
 _MAX_WORDS = 10_000_000
 
 

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import expm, expm_frechet
 from scipy.optimize import linear_sum_assignment
 
 from torchprop.circuit.circuit import Circuit
 from torchprop.fermions.integrals import Integrals
-from torchprop.optimize.quasi_newton import QuasiNewton
+from torchprop.optimize.rotations import best_rotation
 
 _STATIONARY = 3e-3  # a slope of the energy, over the largest integral; some programs converge loosely
 _ITERATIONS, _MOST_GRADIENTS = 40, 1000
@@ -136,21 +135,12 @@ def _iterated(integrals: Integrals, electrons: tuple[int, int], fock: np.ndarray
 
 
 def _relaxed(integrals: Integrals, start: MeanField, scale: float) -> MeanField:
-    def generator_of(flat: np.ndarray) -> np.ndarray:
-        return flat.reshape(start.orbitals.shape) - flat.reshape(start.orbitals.shape).T
+    def objective(orbitals: np.ndarray) -> tuple[float, np.ndarray]:
+        field, _, slopes = _measured(integrals._replace(constant=0.0), orbitals, start.occupied)
+        return field.energy / scale, slopes / scale
 
-    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        generator = generator_of(flat)
-        field, _, slopes = _measured(electronic, start.orbitals @ expm(generator), start.occupied)
-        gradient = expm_frechet(generator.T, start.orbitals.T @ slopes, compute_expm=False)
-        return field.energy / scale, (gradient - gradient.T).ravel() / scale
-
-    electronic = integrals._replace(constant=0.0)
-    optimizer = QuasiNewton(objective, np.zeros(start.orbitals.size), _STIFFNESS, dense=0)
-    while optimizer.evaluations < _MOST_GRADIENTS and optimizer.step():
-        pass
-    best = optimizer.angles
-    return _measured(integrals, start.orbitals @ expm(generator_of(best)), start.occupied)[0]
+    best = best_rotation(objective, start.orbitals, _STIFFNESS, _MOST_GRADIENTS)[0]
+    return _measured(integrals, best, start.occupied)[0]
 
 
 def solve(integrals: Integrals, electrons: tuple[int, int]) -> MeanField:

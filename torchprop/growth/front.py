@@ -1,4 +1,4 @@
-"""The stages that no other beats in both gates and energy, and their final checks."""
+"""The stages that no other beats in gates, depth and energy, and their final checks."""
 
 from __future__ import annotations
 
@@ -22,11 +22,19 @@ Entry = tuple[Search, Stage]
 
 
 def _unbeaten(entries: list[Entry]) -> list[Entry]:
+    """From the highest score to the lowest. A depth takes time to find, so it is asked for only where it decides."""
+
+    def beats(ours: Entry, theirs: Entry) -> bool:
+        size, (search, stage) = theirs[0].size_of(theirs[1]), ours
+        if search.size_of(stage) > size or stage.score > theirs[1].score + o.ROUNDING * abs(stage.score):
+            return False
+        return size > o.RUNNABLE or search.depth_of(stage) <= theirs[0].depth_of(theirs[1])
+
     kept: list[Entry] = []
-    for search, stage in sorted(entries, key=lambda entry: (entry[0].size_of(entry[1]), entry[1].score)):
-        if not kept or stage.score < kept[-1][1].score - o.ROUNDING * abs(stage.score):
-            kept.append((search, stage))
-    return kept
+    for entry in sorted(entries, key=lambda entry: (entry[0].size_of(entry[1]), entry[1].score)):
+        if not any(beats(other, entry) for other in reversed(kept)):
+            kept = [*kept[:-1], entry] if kept and beats(entry, kept[-1]) else [*kept, entry]
+    return sorted(kept, key=lambda entry: -entry[1].score)
 
 
 def own_front(search: Search) -> list[Entry]:
@@ -96,7 +104,8 @@ def _uncertainties(stages: list[Stage]) -> list[float]:
 def _winner(entries: list[Entry], target: float) -> int:
     stages = [stage for _, stage in entries]
     bounds = [stage.score + margin for stage, margin in zip(stages, _uncertainties(stages), strict=True)]
-    return next(k for k, bound in enumerate(bounds) if bound <= max(target, min(bounds)))
+    good = [k for k, bound in enumerate(bounds) if bound <= max(target, min(bounds) + o.ROUNDING * abs(bound))]
+    return min(good, key=lambda k: entries[k][0].size_of(entries[k][1]))
 
 
 def result_of(entries: list[Entry], target: float, allowance: Allowance, total: float) -> Grown:
@@ -113,11 +122,17 @@ def result_of(entries: list[Entry], target: float, allowance: Allowance, total: 
             entries[k] = search, _checked(search, stage, allowance, o.CHECK_SHARE * total)
     entries = _unbeaten(entries)
     last, margins = _winner(entries, target), _uncertainties([stage for _, stage in entries])
-    stages = [
-        Grown(float(stage.energy + s.start.constant), float(margin), stage.gates, (s.start.circuit, s.start.is_first))
-        for (s, stage), margin in zip(entries[: last + 1], margins, strict=False)
-    ]
     search, stage = entries[last]
     search.energy.deadline = math.inf
-    stages[last] = replace(stages[last], **search.energy.properties(stage))
-    return replace(stages[last], stages=stages)
+    stages = [
+        Grown(
+            float(each.energy + s.start.constant),
+            float(margin),
+            each.gates,
+            (s.start.circuit, s.start.is_first),
+            **s.start.fields_of(each) | (s.energy.properties(each) if each is stage else {}),
+        )
+        for (s, each), margin in sorted(zip(entries, margins, strict=True), key=lambda pair: pair[0][1] is stage)
+        if each.score >= stage.score - o.ROUNDING * abs(stage.score)
+    ]
+    return replace(stages[-1], stages=stages)

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -80,24 +81,24 @@ class Gates:
         """About how much the energy would rise without each gate."""
         return (self.stiffness * (1 - np.cos(self.angles)))[self.first :]
 
-    def at(self, angles: np.ndarray) -> Gates:
+    def at(self, angles: np.ndarray) -> Self:
         return replace(self, angles=angles, origins=None)
 
-    def with_gates(self, axes: Sequence[Axis], angles: np.ndarray, stiffness: np.ndarray, places: np.ndarray) -> Gates:
+    def with_gates(self, axes: Sequence[Axis], angles: np.ndarray, stiffness: np.ndarray, places: np.ndarray) -> Self:
         """Each goes before the gate that now has its place."""
         order = np.argsort(np.concatenate([np.arange(len(self.axes)), places - 0.5]), kind="stable")
         columns = (self.angles, angles), (self.stiffness, stiffness), (self.earlier_places, np.full(len(axes), -1))
         return self._chosen((*self.axes, *axes), order, *map(np.concatenate, columns))
 
-    def without(self, indices: Sequence[int]) -> Gates:
+    def without(self, indices: Sequence[int]) -> Self:
         kept = np.delete(np.arange(len(self.axes)), list(indices))
         return self._chosen(self.axes, kept, self.angles, self.stiffness, self.earlier_places)
 
-    def _chosen(self, axes: Sequence[Axis], order: np.ndarray, *columns: np.ndarray) -> Gates:
+    def _chosen(self, axes: Sequence[Axis], order: np.ndarray, *columns: np.ndarray) -> Self:
         angles, stiffness, origins = (column[np.r_[: self.first, self.first + order]] for column in columns)
         return replace(self, axes=tuple(axes[k] for k in order), angles=angles, stiffness=stiffness, origins=origins)
 
-    def thinned(self, room: float) -> Gates:
+    def thinned(self, room: float) -> Self:
         """Without the blocks that are worth least for their CX gates, until `room` of those are enough."""
         worth, excess, gone = self.worth(), self.two_qubit_gates - room, list[int]()
         for members, cost in sorted((b for b in self.blocks if b[1]), key=lambda b: worth[b[0]].sum() / b[1]):

@@ -24,7 +24,7 @@ from torchprop.fermions.hamiltonian import FermionHamiltonian
 from torchprop.growth import options as o
 from torchprop.growth.clock import Clock
 from torchprop.growth.front import Allowance, check_cost, front_of, result_of
-from torchprop.growth.problems import FermionProblem, Problem, SpinProblem
+from torchprop.growth.problems import FermionProblem, FreeOrbitalProblem, Problem, SpinProblem
 from torchprop.growth.race import Race
 from torchprop.growth.result import Grown
 from torchprop.growth.saving import Checkpoint
@@ -50,6 +50,7 @@ def grow(
     max_two_qubit_depth: int | None = None,
     target_energy: float | None = None,
     total_spin: float | None = None,
+    free_orbitals: bool = False,
     method: str = "auto",
     max_memory: float | str | None = None,
     seed: int = 0,
@@ -60,7 +61,7 @@ def grow(
     """Build and train a circuit that prepares a state near the ground state of `hamiltonian`.
 
     Several starts race, and restarts use what is left of the time. It returns the best circuit that has passed
-    its check. For a `FermionHamiltonian` the gates are excitations, which keep the electrons of each spin.
+    its check. For a `FermionHamiltonian` the state has the right electrons of each spin, but for its `leakage`.
 
     Args:
         edges: A lattice or a list of pairs: the only ones on which two-qubit gates may act.
@@ -74,6 +75,8 @@ def grow(
         max_two_qubit_gates, max_two_qubit_depth: The most that the exported circuit may have.
         target_energy: Reach this energy, and then make the circuit as small as it can be.
         total_spin: For fermions: the lowest state with this S. By default the lowest of any spin.
+        free_orbitals: For fermions: growth also chooses the orbitals, and the mode that each qubit holds. The circuit
+            is then far smaller, and belongs with the result's `hamiltonian`. `edges` implies this.
         method: "auto" uses an exact method wherever one is affordable; "state" always does,
             and "numeric" never.
         max_memory: Bytes, or a size such as "8GB". By default half of what the process may use.
@@ -92,6 +95,8 @@ def grow(
 
     if not isinstance(hamiltonian, PauliSum | FermionHamiltonian):
         raise TypeError(f"the Hamiltonian must be a PauliSum or a FermionHamiltonian, got {type(hamiltonian).__name__}")
+    if not isinstance(free_orbitals, bool | np.bool_):
+        raise TypeError(f"free_orbitals must be True or False, got {free_orbitals!r}")
     rounds, lattice = limit(max_rounds, "max_rounds"), None if edges is None else _as_lattice(edges)
     default = o.SECONDS if max_rounds is None else math.inf
     seconds = default if max_seconds is None else _checks.real(max_seconds, "max_seconds", 0)
@@ -103,6 +108,7 @@ def grow(
         method=_checks.choice(method, "method", ("auto", "state", "numeric")),
         seed=_checks.integer(seed, "seed"),
         total_spin=total_spin,
+        free_orbitals=free_orbitals or (edges is not None and isinstance(hamiltonian, FermionHamiltonian)),
     )
     target = None if target_energy is None else _checks.real(target_energy, "target_energy")
     # BLAS rounds otherwise on other numbers of threads, and its own would compete with ours.
@@ -112,15 +118,20 @@ def grow(
             size = max((hamiltonian if circuit is None else circuit).num_qubits, lattice.num_qubits if lattice else 1)
             size = size if num_qubits is None else _checks.integer(num_qubits, "num_qubits", size)
             problem = SpinProblem(hamiltonian, limits, size, circuit, theta)
-        elif edges is not None or circuit is not None or theta is not None:
+        elif circuit is not None or theta is not None:
             raise ValueError(
-                "growth for fermions takes no edges and no circuit of your own. Growth for hamiltonian.to_qubits() "
+                "growth for fermions takes no circuit of your own. Growth for hamiltonian.to_qubits() "
                 "does, but it does not keep the number of electrons"
             )
         elif num_qubits not in (None, hamiltonian.num_qubits):
             raise ValueError(f"the Hamiltonian has {hamiltonian.num_qubits} qubits, not {num_qubits}")
+        elif lattice and lattice.num_qubits > hamiltonian.num_qubits:
+            raise ValueError(
+                f"the edges are among {lattice.num_qubits} qubits, but the orbitals take {hamiltonian.num_qubits}; "
+                "choose so many, and number them from 0"
+            )
         else:
-            problem = FermionProblem(hamiltonian, limits)
+            problem = (FreeOrbitalProblem if limits.free_orbitals else FermionProblem)(hamiltonian, limits)
         race = Race(problem, Workers(ranks_share_the_race.get()), target)
         store = None if checkpoint is None else Checkpoint(checkpoint, race)
         clock, hidden = Clock(seconds, store.read() if store else 0.0), None if progress is None else not progress

@@ -23,6 +23,7 @@ class Limits:
     method: str = "auto"
     seed: int = 0
     total_spin: float | None = None
+    free_orbitals: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +104,14 @@ NEXT_SWEEP = 0.15  # of the last sweep's gain, which the next is expected to add
 SWEEP_COST, CHEAP_SWEEPS = 4, 4  # how much dearer a sweep makes a step, after the first few, whose matrices are tiny
 FEWEST_STEPS, MOST_STEPS = 3, 5  # the work so far, in steps with one more sweep, at which that can pay, and is overdue
 
+# Tied rounds.
+REPEATS = 6  # words for each distinct coefficient, from which a Hamiltonian counts as regular
+PATCH, WHOLE_PATCH = 14, 18  # qubits of a patch; and of a lattice that is its own patch, which keeps a ring closed
+MOST_ROUNDS = 24  # more would only fit the patch's own ground state
+TIED_TRIALS, TIED_TRIAL_WORK = 12, 0.4  # starts for each number of rounds, and the work after which no more begin
+TIED_REST, TIED_FIT_WORK = 1e-5, 3.0  # a tied fit ends when `STALL_STEPS` gain less of the energy, or after this work
+CONE_WORK, WIDEST_CONE = 1.5, 24  # of a gradient from light cones, past which a tape is used; and their most qubits
+
 # Exact fits, which keep their curvature from step to step.
 STATE_STEPS, CHAIN_STEPS, DETERMINANT_STEPS = 40, 150, 60  # of the optimiser; a chain's angles are the most entangled
 STALLED, STALL_STEPS = 0.02, 5  # a fit ends when so many steps gain less than this share of its gain
@@ -143,3 +152,41 @@ TAIL, SHORT_TAIL, THRESHOLDS = 2, 4, 30  # an uncertainty, in last changes (of t
 SLOWEST = 5  # seconds for a unit of work; what took longer has been compiling
 LATE = 1.5  # times the last round and its check: with less time left, rounds only fit the gates that there are
 SAVING_SECONDS, SAVING_SHARE = 1.0, 0.03  # between checkpoints at least, and of the time at most
+
+# Free orbitals: fragments, and the blocks within them.
+MOST_FREE_ORBITALS = 50  # more have too many words to measure
+LARGEST_FRAGMENT, AMPLITUDE_BYTES = 10, 800  # orbitals, and the memory that all searches take for each amplitude
+FIRST_FIT_WORK = 150.0  # that a first circuit may take to fit: half a default run. Restarts may take more, later
+LIGHT_FIT_WORK = 15.0  # below which many searches share the time evenly; above it, one gets nearly all
+TINY_FIT_WORK = 1.5  # below which a larger fragment is tried, however little it promises
+STEPS_OF_AN_ANGLE, GATES_OF_AN_ENERGY = 3, 100  # of the optimiser in such a fit; and what else a step takes, in gates
+NEARLY_ALL = 0.97  # of the correlation energy within larger fragments; for the rest they are not worth their cost
+HALF_FILLED, DEPTH_TO_MEET = 0.35, 5  # electrons from 1 on each site; and the depth for each orbital; see `Plans.first`
+FIRST_DEPTH, DEEPER = 7, 2  # the least of a first circuit; and its gates over those allowed, where it is quick to fit
+GATES_OF_A_SECTOR, SECTOR_POWER = 9, 0.55  # enough CX for a state: this factor times its determinants to this power
+MISSED = 0.003  # of a fragment's correlation energy at enough depth; with less, it grows as the cube
+JUDGING_WORK = 2e-5  # of all the judges in a first fit, for each integral
+VARIED, DESCENDING = 0.4, 5  # the chance that a restart changes a choice of the leader's; one in so many descends
+DESCENT = 0.8  # of its gates, which such a search keeps from one stage to the next
+PAIR_ANGLE = 0.2  # at first; about that of a bond
+OVERSHOOT, MORE_OVERSHOOT = 1.2, 4  # times the allowed gates, and besides: pruning chooses better than growing does
+REGROWTH, DEEPENING = 1.08, 1.3  # of the gates at a limit, and of the depth below it
+ROOMY = 0.85  # of the allowed gates, below which whole layers are added
+LEAK_COST = 0.5  # the least, in typical gaps
+BLOCK_STEPS, LONGEST_FIT = 300, 6.0  # of the optimiser in a fit, and the work that those may take
+WORTH_A_JUDGE = 6  # times the judge's work, which a fit takes at least
+AIMING_GAIN, AIMING_WORK = 0.04, 120.0  # of the distance, in as many steps as angles, below which aiming ends; at most
+FITTING_GAIN, WORTH_A_MOVE = 0.04, 0.01  # the same of the energy above the floor; and what a move must gain of that
+STILL_LEFT = 0.75  # of that energy, which regrowth is not expected to remove
+LONG_PATIENCE = 10  # moves in a row without a gain, since regrowth is a matter of luck
+FLOOR_DOUBT = 0.02  # of the floor, by which better orbitals may yet lower it
+CLOSE = 2e-5  # typical gaps above the floor, from where single precision and the aim are too coarse
+FIELD_ROUNDS, ORBITAL_STEPS = 4, 25  # of exact fragments and their orbitals in turn; and gradients for those
+FIELD_WORK = 1e-8  # of such a gradient, for each integral
+PRUNINGS, PRUNED_AT_ONCE = (
+    5,
+    0.015,
+)  # short fits in a step that prunes; and the share of the gates that goes before each
+PRUNING_TRIES, RESPONSES = 4, (1.0, 0.5, 0.0)  # blocks whose removal is tried, and how far the others follow the model
+
+RUNNABLE = 5000  # two-qubit gates, up to which depth keeps a stage on the front; no device runs more at any depth

@@ -19,21 +19,28 @@ from torchprop.circuit.noise import CHANNELS
 from torchprop.circuit.records import from_record, to_record
 from torchprop.fermions.determinants import sector
 from torchprop.fermions.determinants.strings import MAX_ORBITALS
+from torchprop.fermions.fragments.layout import Layout
 from torchprop.fermions.hamiltonian import FermionHamiltonian, checked_total_spin
 from torchprop.fermions.matching import rotation_to, sketch_of
 from torchprop.fermions.mean_field import MeanField, determinant
 from torchprop.growth import options as o
 from torchprop.growth.energies.base import Energy
 from torchprop.growth.energies.chain import ChainEnergy
+from torchprop.growth.energies.cones import ConeEnergy
 from torchprop.growth.energies.determinants import DeterminantEnergy
+from torchprop.growth.energies.fragments import FragmentEnergy
 from torchprop.growth.energies.state import StateEnergy
 from torchprop.growth.energies.tape import TapeEnergy
 from torchprop.growth.gates import size_of
+from torchprop.growth.moves.base import Move
 from torchprop.growth.moves.blocks import Layers, Sweeps, chain_order, coupled_pairs
+from torchprop.growth.moves.bricks import Bricks
 from torchprop.growth.moves.steepest import Steepest
+from torchprop.growth.moves.tied import Tied, is_regular
 from torchprop.growth.search import Search
 from torchprop.growth.stage import Progress, Stage
 from torchprop.growth.starts.fermions import Determinants, FermionStart
+from torchprop.growth.starts.fragments import FragmentStart, Plan, Plans
 from torchprop.growth.starts.spins import SpinStart, SpinStates, State
 from torchprop.interop.elementary import excitation_cost
 from torchprop.methods.problem import checked_single
@@ -44,6 +51,8 @@ class SpinProblem:
     def __init__(self, hamiltonian: PauliSum, limits: o.Limits, size: int, circuit: Circuit | None, theta: Any) -> None:
         if limits.total_spin is not None:
             raise ValueError("total_spin is for a FermionHamiltonian")
+        if limits.free_orbitals:
+            raise ValueError("free_orbitals is for a FermionHamiltonian")
         self.hamiltonian = hamiltonian if circuit is None else checked_single(circuit, hamiltonian)
         self.limits, self.num_qubits, self._own = limits, size, None
         if circuit is not None:
@@ -52,6 +61,10 @@ class SpinProblem:
             raise ValueError("theta goes with circuit")
         self._states = SpinStates(self.hamiltonian, size, limits)
         self._order = chain_order(self.hamiltonian, size, limits.edges) if limits.method == "auto" else None
+        self._edges = coupled_pairs(self.hamiltonian) if limits.edges is None else limits.edges
+        self._may_tie = bool(
+            limits.method != "numeric" and not self._own and self._edges and is_regular(self.hamiltonian)
+        )
         self.settings = [list(self.hamiltonian), size, self._own and [to_record(self._own[0]), self._own[1].tolist()]]
         self.first_settings, self.sketch = self.settings, None
 
@@ -73,15 +86,26 @@ class SpinProblem:
                 raise ValueError(f"the circuit has a gate on the qubits {operation.qubits}, which are not an edge")
         return circuit, theta
 
-    def search(self, number: int, kind: str, state: State, progress: Progress | None = None) -> Search:
-        limits, start = self.limits, SpinStart(self.hamiltonian, *state, kind == Layers.name)
+    def search(
+        self, number: int, kind: str, state: State, progress: Progress | None = None, gates: float = math.inf
+    ) -> Search:
+        """`gates` is a lower limit than the user's, for the rounds that are tied."""
+        limits, start = self.limits, SpinStart(self.hamiltonian, *state, kind in (Layers.name, Tied.name))
         progress = progress or Progress(start.tuning.first_threshold * start.scale)
         if kind == Sweeps.name and self._order:
             return Search(number, Sweeps(start, limits, self._order), ChainEnergy(start, limits, progress, self._order))
-        edges = coupled_pairs(self.hamiltonian) if limits.edges is None else limits.edges
         # The move comes first, since it may give up symmetries, and the state vector then grows.
-        move = Layers(start, limits, edges) if kind == Layers.name else Steepest(start, limits)
+        move: Move
+        if kind == Tied.name:
+            move = Tied(start, limits, self._edges, min(gates, limits.gates))
+        else:
+            move = Layers(start, limits, self._edges) if kind == Layers.name else Steepest(start, limits)
         tape, rank = TapeEnergy(start, limits, progress, move.pays_at_once), len(start.basis.by_pivot)
+        if (
+            isinstance(move, Tied)
+            and (cones := ConeEnergy(start, tape)).gradient_work(move.gates(move.count)[0]) <= o.CONE_WORK
+        ):
+            return Search(number, move, cones)
         if limits.method != "numeric" and 24 << rank <= limits.memory:  # the state, its adjoint, and a copy of that
             tape.successor = StateEnergy(start, tape)
         elif limits.method == "state":
@@ -93,15 +117,26 @@ class SpinProblem:
         """Each waits for its number."""
         kinds = [Steepest.name] * (self.limits.edges is None)
         kinds += [Layers.name] * (self.limits.edges is not None or self.limits.depth < math.inf)
+        states = [self._own] if self._own else self._states.first
+        for state in states if self._may_tie and min(self.limits.gates, self.limits.depth) < math.inf else ():
+            yield functools.partial(self.search, kind=Tied.name, state=state)
         if self._order and not self._own:
             yield functools.partial(self.search, kind=Sweeps.name, state=self._states.product())
-        for state in [self._own] if self._own else self._states.first():
+        for state in states:
             yield from (functools.partial(self.search, kind=kind, state=state) for kind in kinds)
 
-    def restart(self, number: int, rng: np.random.Generator, leading: str) -> Search:
-        kind = Steepest.name if self.limits.edges is None else Layers.name
+    def restart(self, number: int, rng: np.random.Generator, leader: Search) -> Search:
+        kind, leading = Steepest.name if self.limits.edges is None else Layers.name, leader.move.name
         if self._own:
             return self.search(number, kind, (self._own[0], self._own[1] + rng.normal(0, o.TILT, len(self._own[1]))))
+        if self._may_tie and min(leader.most_gates, self.limits.depth) < math.inf and number % 2:
+            state = (leader.start.circuit, leader.best.gates.angles[: leader.best.gates.first])
+            state = state if leading == Tied.name else self._states.first[rng.integers(len(self._states.first))]
+            # Some are smaller, to fill the front.
+            share = rng.uniform() if number % 4 == 1 else 1.0
+            gates = leader.most_gates if share == 1 else share * leader.size_of(leader.best)
+            return self.search(number, Tied.name, state, gates=gates)
+        leading = Layers.name if leading == Tied.name else leading
         if number % 3 == 0:
             return self.search(number, kind, self._states.flipped(rng))
         return self.search(
@@ -109,7 +144,7 @@ class SpinProblem:
         )
 
     def revived(self, saved: dict[str, Any], progress: Progress, rotation: np.ndarray | None) -> Search:
-        kind = _checks.choice(saved["move"], "its move", (Steepest.name, Layers.name, Sweeps.name))
+        kind = _checks.choice(saved["move"], "its move", (Steepest.name, Layers.name, Tied.name, Sweeps.name))
         state = (circuit := from_record(saved["start"])), np.zeros(len(circuit.parameter_names))
         return self.search(saved["number"], kind, state, progress)
 
@@ -132,7 +167,11 @@ class FermionProblem:
         self.settings, self.sketch = [*sizes, hamiltonian.spin_order], sketch_of(hamiltonian._integrals)
         digests = [hashlib.sha256(array.tobytes()).hexdigest() for array in hamiltonian._integrals[:2]]
         self.first_settings = [*self.settings, hamiltonian.constant, *digests]  # of a checkpoint of version 1
-        if limits.method == "state" and (sizes[0] > MAX_ORBITALS or sector.memory_needed(*sizes) > limits.memory):
+        if (
+            limits.method == "state"
+            and limits.edges is None
+            and (sizes[0] > MAX_ORBITALS or sector.memory_needed(*sizes) > limits.memory)
+        ):
             raise MemoryLimitError(
                 f"the {sector.dimension(*sizes):.1e} determinants of the sector do not fit in max_memory"
             )
@@ -148,7 +187,7 @@ class FermionProblem:
         self._fields = Determinants(hamiltonian, self.limits)
 
     def search(self, number: int, kind: str, field: MeanField, progress: Progress | None = None) -> Search:
-        start, limits = FermionStart(self.hamiltonian, field, self._fields.gap), self.limits
+        start, limits = FermionStart(self.hamiltonian, field, self._fields.gap, self.limits.free_orbitals), self.limits
         energy: Energy
         if kind == TapeEnergy.name:
             energy = TapeEnergy(start, limits, progress or Progress(start.tuning.first_threshold * start.scale), True)
@@ -178,7 +217,7 @@ class FermionProblem:
             functools.partial(self.search, kind=self._kinds[0], field=each) for each in filter(self._fits, others)
         )
 
-    def restart(self, number: int, rng: np.random.Generator, leading: str) -> Search:
+    def restart(self, number: int, rng: np.random.Generator, leader: Search) -> Search:
         fields, spin = self._fields, self.limits.total_spin or self._least_spin + rng.integers(1, 3)
         kinds = (
             lambda: fields.on_sites(rng, 1),
@@ -202,6 +241,58 @@ class FermionProblem:
 
     def least_energy(self) -> float:
         return -math.inf
+
+
+class FreeOrbitalProblem(FermionProblem):
+    """Blocks within fragments. Without edges, excitations race them, and need not lead back to the user's orbitals."""
+
+    def __init__(self, hamiltonian: FermionHamiltonian, limits: o.Limits) -> None:
+        if hamiltonian.num_orbitals > o.MOST_FREE_ORBITALS:
+            raise ValueError(
+                f"in free orbitals, {hamiltonian.num_orbitals} of them have too many words to measure; "
+                f"choose an active space of at most {o.MOST_FREE_ORBITALS}"
+            )
+        if limits.edges is not None and limits.method == "numeric":
+            raise ValueError('fermions on edges are grown with state vectors; method must be "auto" or "state"')
+        super().__init__(hamiltonian, limits)
+        self.settings, self.first_settings, field = [*self.settings, "free"], [], self._fields.mean_field
+        if (spin := self.limits.total_spin or 0) > self._least_spin:
+            field = self._fields.of_spin(spin, np.random.default_rng(limits.seed))
+        self._plans = Plans(hamiltonian, field, self.limits)
+
+    def _planned(
+        self, number: int, plan: Plan, layout: Layout, is_light: bool, progress: Progress | None = None
+    ) -> Search:
+        start = FragmentStart(self.hamiltonian, layout, plan, self._fields.gap)
+        energy = FragmentEnergy(start, self.limits, progress or Progress(0.0))
+        return Search(number, Bricks(start, self.limits, is_light), energy)
+
+    def _new(self, number: int, plan: Plan, gates: float, rng: np.random.Generator | None = None) -> Search:
+        return self._planned(number, plan, self._plans.layout_of(plan, rng), self._plans.is_light(plan, gates))
+
+    def first_searches(self) -> Iterator[functools.partial[Search]]:
+        if self.limits.edges is None:
+            yield from super().first_searches()
+        for plan in self._plans.first() if self.limits.method != "numeric" else ():
+            yield functools.partial(self._new, plan=plan, gates=self.limits.gates)
+
+    def restart(self, number: int, rng: np.random.Generator, leader: Search) -> Search:
+        best = leader.start.plan if isinstance(leader.start, FragmentStart) else None
+        if self.limits.method == "numeric" or (self.limits.edges is None and not best and rng.random() > o.VARIED):
+            return super().restart(number, rng, leader)
+        return self._new(
+            number,
+            self._plans.restart(number, best, leader.most_gates, leader.progress.work, rng),
+            leader.most_gates,
+            rng,
+        )
+
+    def revived(self, saved: dict[str, Any], progress: Progress, rotation: np.ndarray | None) -> Search:
+        if saved["move"] != Bricks.name:
+            return super().revived(saved, progress, rotation)
+        plan, layout = Plan(*saved["plan"]), Layout.of_record(saved["layout"], self.hamiltonian.electrons)
+        layout = layout if rotation is None else replace(layout, orbitals=rotation @ layout.orbitals)
+        return self._planned(saved["number"], plan, layout, self._plans.is_light(plan, self.limits.gates), progress)
 
 
 Problem = SpinProblem | FermionProblem

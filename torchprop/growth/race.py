@@ -6,6 +6,7 @@ All of it follows counted work, so a seed gives the same race on any number of c
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -74,12 +75,13 @@ class Race:
         allowed = min(o.CHALLENGERS * work, math.sqrt(o.TRIAL_WORK * work))
         allowed += o.RESTART_SHARE * work * wants_restarts
         share = min(allowed - self.side_work, max(leader.progress.step_work, o.WORK_WORTH_A_THREAD))
-        share = math.inf if leader.progress.ended else share if may_grow else 0.0
+        is_open = bool(leader.progress.ended) or leader.move.is_light  # all take equal turns
+        share = math.inf if is_open else share if may_grow else 0.0
         others = [each for each in self.searches if each is not leader and not each.progress.ended]
-        has_room = leader.progress.ended or wants_restarts and self.side_work < o.RESTART_SHARE * work
+        has_room = is_open or wants_restarts and self.side_work < o.RESTART_SHARE * work
         while share > 0 and has_room and len(others) < o.CHALLENGERS:
             rng = np.random.default_rng([self.problem.limits.seed, self.started])
-            self._enter(self.problem.restart(self.started, rng, leader.move.name))
+            self._enter(self.problem.restart(self.started, rng, leader))
             others, self.fruitless = [*others, self.searches[-1]], self.fruitless + 1
         # Those that have had the least work go first. The leader waits for them, so the share must cover their steps.
         others.sort(key=lambda each: each.progress.work)
@@ -88,7 +90,9 @@ class Race:
         goals = {each: each.progress.work + share / len(others) for each in others}
 
         def turn(search: Search) -> None:
-            for _ in range(0 if search.progress.ended else 1 if search is leader else o.STEPS_OF_A_TURN):
+            for _ in range(
+                0 if search.progress.ended else 1 if search is leader and not is_open else o.STEPS_OF_A_TURN
+            ):
                 search.energy.deadline = deadline
                 try:
                     search.step(may_grow)
@@ -96,12 +100,13 @@ class Race:
                     return search.energy.release()  # its optimiser has gone past the last stage
                 except MemoryLimitError:
                     search.progress.ended = "max_memory"
-                if search.progress.ended or search.progress.work + search.progress.step_work > goals.get(search, 0):
+                is_spent = search.progress.work + search.progress.step_work > goals.get(search, math.inf)
+                if search.progress.ended or is_spent or time.monotonic() > deadline:
                     break
 
         spent = -sum(each.progress.work for each in others)
         self.workers.run(turn, [leader, *others])
-        self.side_work += 0.0 if leader.progress.ended else spent + sum(each.progress.work for each in others)
+        self.side_work += 0.0 if is_open else spent + sum(each.progress.work for each in others)
         self.rounds += 1
         self._review(before)
 
@@ -111,14 +116,14 @@ class Race:
         if reached := self.on_target():
             self._shrink(*reached)
         champion = self.champion
-        if self.leader.progress.ended:
-            self.leader = champion
+        if self.leader.progress.ended or self.leader.move.is_light:
+            running = (each for each in self.searches if not each.progress.ended)
+            self.leader = next((s for s in running if s.move.is_patient and not s.move.is_light), champion)
         for search in self.searches:
             if not search.progress.ended and not self.leader.progress.ended and self._is_ahead(search):
                 self.leader = search
         for search in self.searches:
-            score, pace = search.outlook()
-            is_hopeless = search.progress.steps >= o.STEPS_OF_A_TURN and score - o.HOPE * pace > champion.best.score
+            is_hopeless = not search.progress.ended and search.best_case() > champion.best.score
             if is_hopeless and search is not self.leader:
                 search.progress.ended = search.progress.ended or "no_gain"
             if search.progress.ended:
@@ -129,6 +134,8 @@ class Race:
 
     def _is_ahead(self, search: Search) -> bool:
         """A start that keeps a symmetry often lies higher and falls faster, so pace counts beside the score."""
+        if self.leader.move.is_light or (self.leader.move.is_patient and search.move.is_patient):
+            return False  # the beginning of a long fit says little, and a smaller fragment is always ahead in it
         work = min(search.progress.work, self.leader.progress.work)
         (score, pace), (other, other_pace) = search.outlook(work), self.leader.outlook(work)
         if work < o.YOUNG * self.leader.progress.work:
@@ -148,10 +155,12 @@ class Race:
         if size <= self.most_gates:
             self.leader, self.fruitless, most = search, 0, size - max(int(o.SHRINKING * size), 1)
         if most != self.most_gates:
+            if search.current is not stage:
+                search.energy.release()  # its optimiser has gone on from another stage
             self.most_gates, search.current, search.progress.ended = most, stage, None
-            search.energy.release()  # its optimiser has gone on from another stage
             for each in self.searches:
-                each.most_gates, each.progress.idle, each.progress.is_settled = most, 0, True
+                each.most_gates, each.progress.idle = most, 0
+                each.progress.is_settled = not each.progress.is_aiming
                 each.curve = []  # what it had reached is past the limit now
                 each.note()
                 if each.start.two_qubit_gates > most:
@@ -160,13 +169,15 @@ class Race:
     def why_it_ends(self, is_late: bool) -> str | None:
         """Apart from the limits on time and rounds. `is_late` says that most of those is spent."""
         champion, limits = self.champion, self.problem.limits
-        if self.most_gates < 0 or (self.on_target() and self.fruitless > o.FRUITLESS):
+        # Where restarts are quick and a matter of luck, a run of bad ones says little.
+        is_fruitless = self.fruitless > o.FRUITLESS and (is_late or not champion.move.is_patient)
+        if self.most_gates < 0 or (self.on_target() and is_fruitless):
             return "target_energy"
         if champion.progress.ended == "max_memory":
             return "max_memory"
         if self.most_gates == limits.gates and any(map(self.is_ground, self.searches)):
             return "ground_state"
-        if champion.progress.ended and self.fruitless > o.FRUITLESS:
+        if champion.progress.ended and is_fruitless:
             # A limit binds if the dearest gate that has been grown would no longer fit.
             spare = max((cost for _, cost in champion.best.gates.blocks), default=math.inf)
             if champion.size_of(champion.best) + spare > limits.gates:

@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from torchprop.circuit.circuit import Circuit
+from torchprop.fermions import jordan_wigner
+from torchprop.fermions.hamiltonian import FermionHamiltonian
 from torchprop.growth.gates import Gates, size_of
+from torchprop.pauli.sums import PauliSum
 
 
 @dataclass(eq=False)
@@ -21,9 +24,12 @@ class Grown:
     Attributes:
         energy: Of `circuit` at `theta`.
         uncertainty: How far `energy` may be from the true one, judged from tighter thresholds
-            than training saw. It is 0 where an exact method gave the energy.
-        stages: The smaller circuits on the way and, last, this one: each has more two-qubit gates
-            and a lower energy than the one before.
+            than training saw. It is 0 where an exact method gave the energy, unless a leak has lowered that.
+        stages: The circuits that no other beats in two-qubit gates, their depth and the energy. Their energies fall,
+            and the last is this one.
+        orbitals: For fermions, the circuit's orbitals as columns, in terms of yours.
+        modes: For fermions, the (orbital, spin) that each qubit holds, with 0 for spin up.
+        leakage: For fermions, the weight outside the right numbers of electrons.
         density_matrix: For fermions, <a†(p) a(q)> of shape [spins, orbitals, orbitals], in your orbitals.
         spin_squared: For fermions, <S²>. Both are exact where the energy is, and the smaller stages have neither.
         stopped: Why growth ended. It is the name of a limit, such as "max_seconds"; "target_energy" if that was
@@ -44,10 +50,25 @@ class Grown:
     density_matrix: np.ndarray | None = field(default=None, repr=False)
     spin_squared: float | None = field(default=None, repr=False)
     stopped: str | None = None
+    orbitals: np.ndarray | None = field(default=None, repr=False)
+    modes: list[tuple[int, int]] | None = field(default=None, repr=False)
+    leakage: float | None = field(default=None, repr=False)
+    _problem: PauliSum | FermionHamiltonian | None = field(default=None, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases had another name for the gates."""
         vars(self).update({"_gates" if name == "_draft" else name: value for name, value in state.items()})
+
+    @cached_property
+    def hamiltonian(self) -> PauliSum:
+        """What to measure on `circuit`. For fermions it is the Jordan-Wigner map in `orbitals` and `modes`."""
+        if self._problem is None:
+            raise AttributeError("a result that an earlier release saved does not hold its Hamiltonian")
+        if isinstance(self._problem, PauliSum):
+            return self._problem
+        assert self.orbitals is not None and self.modes is not None
+        qubits = sorted(range(len(self.modes)), key=[mode[::-1] for mode in self.modes].__getitem__)
+        return jordan_wigner.pauli_sum(self._problem._integrals.rotated(self.orbitals), qubits, jordan_wigner.TOLERANCE)
 
     @cached_property
     def _finished(self) -> tuple[Circuit, Tensor]:
@@ -56,7 +77,7 @@ class Grown:
 
     @property
     def circuit(self) -> Circuit:
-        """An ordinary circuit with free parameters: of one-qubit gates and CX, or for fermions of excitations."""
+        """An ordinary circuit with free parameters: of one-qubit gates and CX, or of excitations of fermions."""
         return self._finished[0]
 
     @property

@@ -13,6 +13,7 @@ import numpy as np
 
 from torchprop._files import PathLike, write_text
 from torchprop.growth import options as o
+from torchprop.growth.blocks import Blocks
 from torchprop.growth.front import own_front
 from torchprop.growth.race import COUNTERS, Race
 from torchprop.growth.search import Search
@@ -30,6 +31,7 @@ def _digest(settings: Any) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, Stage):
         gates = {"axes": [f"{x:x} {z:x}" for x, z in value.gates.axes], "angles": value.gates.angles}
+        gates |= {"orbitals": value.gates.orbitals, "leakage": value.leakage} if isinstance(value.gates, Blocks) else {}
         return gates | {"stiffness": value.gates.stiffness} | {name: getattr(value, name) for name in _NUMBERS}
     return value.tolist()
 
@@ -106,7 +108,12 @@ class Checkpoint:
             if not all(0 < x | z < 1 << start.num_qubits for x, z in axes):
                 raise ValueError("a gate is out of range")
             gates = replace(empty, axes=axes, angles=angles, stiffness=stiffness)
-            stage = Stage(gates, **{name: entry[name] for name in _NUMBERS}, seconds=entry["work"])
+            if isinstance(gates, Blocks):
+                gates = replace(gates, orbitals=np.array(entry["orbitals"], float).reshape(gates.orbitals.shape))
+                if gates.kinds.sum() != len(axes) or any(x.bit_count() != 2 for x, _ in axes):
+                    raise ValueError("a block is not whole")
+            numbers = {name: entry[name] for name in _NUMBERS}
+            stage = Stage(gates, **numbers, leakage=entry.get("leakage", 0.0), seconds=entry["work"])
             return stage if rotation is None else search.energy.judge(gates, [])
 
         stages = list(map(stage_of, saved["stages"]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,9 +23,15 @@ class Search:
         self.current: Stage | None = None  # from which the next step goes on; by default the best
         self.curve: list[tuple[float, float, float]] = []  # after each step: the work, the best score, and the hope
         self.most_gates = self.limits.gates  # it falls when a target has been reached
+        self._depths = WeakKeyDictionary[Stage, int]()
 
     def size_of(self, stage: Stage) -> int:
         return self.start.two_qubit_gates + stage.gates.two_qubit_gates
+
+    def depth_of(self, stage: Stage) -> int:
+        if stage not in self._depths:
+            self._depths[stage] = self.start.depth_with(stage.gates)
+        return self._depths[stage]
 
     @property
     def best(self) -> Stage:
@@ -41,16 +48,19 @@ class Search:
         self.curve.append(
             (
                 self.progress.work,
-                self.best.score,
-                max(self.move.hope(current, self.progress), self.best.score - current.score),
+                current.score if self.move.is_patient else self.best.score,
+                max(
+                    self.move.hope(current, self.progress),
+                    (self.best.score - current.score) * (not self.move.is_patient),
+                ),
             )
         )
 
     def step(self, may_grow: bool) -> None:
         progress, energy, before, work = self.progress, self.energy, self.current or self.best, self.progress.work
         gates, room = before.gates, self.most_gates - self.start.two_qubit_gates
-        if progress.is_settled and gates.two_qubit_gates > room:
-            gates = gates.thinned(max(room, o.THINNING * gates.two_qubit_gates))
+        if is_thinning := progress.is_settled and gates.two_qubit_gates > (goal := self.move.room_for(gates, room)):
+            gates = energy.thinned(gates, goal)
         elif progress.is_settled and may_grow:
             rng = np.random.default_rng([self.limits.seed, self.number, progress.steps])
             gates = self.move.propose(before, energy, room, rng)
@@ -64,10 +74,14 @@ class Search:
         gain, best = before.score - after.score, self.best
         fits = gates.two_qubit_gates <= room and self.is_shallow(after)
         if fits and after.score < best.score - o.ROUNDING * abs(best.score):
-            self.stages.append(after)
+            is_polish = self.move.is_patient and len(self.stages) > 1 and self.stages[-1].gates.axes == gates.axes
+            self.stages[len(self.stages) - is_polish :] = [after]
+        elif fits and self.move.is_patient and not any(self._beats(each, after) for each in self.stages):
+            self.stages.insert(max(next((k for k, s in enumerate(self.stages) if s.score < after.score), -1), 1), after)
         # Fitting an exact energy loses nothing, so a clear loss comes from a weak gate that was not weak.
         is_near = energy.is_variational and gain >= -before.uncertainty - o.NEGLIGIBLE * self.start.unit(best.score)
         is_kept = gain > 0 or is_near or (has_moved and not self.move.pays_at_once) or not fits
+        is_kept |= self.move.is_patient
         self.current = after if is_kept or before.gates.two_qubit_gates > room else before
         if self.current is before:
             energy.release()
@@ -77,17 +91,31 @@ class Search:
         progress.work += o.STEP_WORK + len(gates.axes) * o.GATE_WORK
         progress.step_work = progress.work - work
         progress.is_settled = self.move.is_settled(progress, gain, energy)
-        progress.is_settled |= gates.two_qubit_gates > room and progress.age >= o.OLD_LAYER
-        if best.score - self.best.score > o.NEGLIGIBLE * self.start.unit(best.score):
+        is_overdue = is_thinning if self.move.is_patient else progress.age >= o.OLD_LAYER
+        progress.is_settled |= (is_large := gates.two_qubit_gates > self.move.room_for(gates, room)) and is_overdue
+        if best.score - self.best.score > (negligible := energy.negligible(best.score)):
             progress.idle = 0
-        elif progress.is_settled and may_grow and gates.two_qubit_gates <= room:
+        elif progress.is_settled and may_grow and not is_large:
             progress.idle += 1
         self.energy = energy.learn(after, gain)
-        progress.ended = "no_gain" if progress.idle >= o.PATIENCE * (1 if energy.is_variational else 2) else None
+        patience = o.LONG_PATIENCE if self.move.is_patient else o.PATIENCE * (1 if energy.is_variational else 2)
+        is_on_the_floor = progress.idle and progress.floor is not None and self.best.score < progress.floor + negligible
+        progress.ended = "no_gain" if progress.idle >= patience or is_on_the_floor else None
         self.note()
 
+    def _beats(self, ours: Stage, theirs: Stage) -> bool:
+        is_smaller = ours.score <= theirs.score and self.size_of(ours) <= self.size_of(theirs)
+        return is_smaller and self.depth_of(ours) <= self.depth_of(theirs)
+
+    def best_case(self) -> float:
+        """The lowest score that it may still reach."""
+        if self.move.is_patient:
+            return self.move.best_case(self.current or self.best, self.progress, self.most_gates)
+        score, pace = self.outlook()
+        return score - o.HOPE * pace if self.progress.steps >= o.STEPS_OF_A_TURN else -math.inf
+
     def is_shallow(self, stage: Stage) -> bool:
-        return self.limits.depth == math.inf or self.start.depth_with(stage.gates) <= self.limits.depth
+        return self.limits.depth == math.inf or self.depth_of(stage) <= self.limits.depth
 
     def outlook(self, work: float = math.inf) -> tuple[float, float]:
         """Its score after so much work, and its pace there: what the last doubling of the work had gained."""

@@ -21,8 +21,9 @@ class Stage:
     gates: Gates
     series: list[float]
     threshold: float = 0.0
-    margin: float | None = None  # of a method that knows what it has left out
-    penalty: float = 0.0  # for a wrong total spin
+    margin: float | None = None  # of a method that knows what it has left out; or what a leak has gained
+    penalty: float = 0.0  # for a wrong total spin, and for what a leak has gained
+    leakage: float = 0.0  # the weight outside the right numbers of electrons
     work: float = 0.0  # that the last of the series took
     seconds: float = 0.0  # the same by the clock, which decides only when the run must end
 
@@ -43,7 +44,7 @@ class Stage:
     @property
     def uncertainty(self) -> float:
         if not self.threshold:
-            return 0.0
+            return self.margin if self.leakage and self.margin else 0.0
         if self.margin is not None:
             return self.margin + (o.TAIL * float(tail_of(np.array(self.series[-3:]))) if self.is_checked else 0.0)
         tail = float(tail_of(np.array(self.series))) if len(self.series) > 1 else abs(self.energy)
@@ -64,4 +65,7 @@ class Progress:
     move_gain: float = 0.0  # and what those steps have gained
     is_settled: bool = True  # whether the angles have come to rest, so that the next move is due
     idle: int = 0  # moves in a row that gained nothing
+    floor: float | None = None  # the lowest energy that its kind of state can have, where that is known
+    is_aiming: bool = False  # whether the angles are fitted to a state and not to the energy
+    aimed_work: float = 0.0  # since when
     ended: str | None = None  # why it takes no more steps

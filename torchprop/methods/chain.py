@@ -7,7 +7,6 @@ Bit b of a row of a site's matrix is the qubit b places on, and a column is the 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ import torch
 from torchprop._kernels.bits import popcount
 from torchprop._kernels.compiling import hot_kernel, inline, kernel, summing_kernel
 from torchprop._kernels.lanes import exchanged, load, negated, splat, store, times, times_plus
-from torchprop._kernels.threads import in_shares
+from torchprop._kernels.threads import aligned_zeros, in_shares
 from torchprop._memory import MemoryLimitError
 from torchprop.pauli.chains import DONE, UNSTARTED, operator_arrays, renumbered
 from torchprop.pauli.sums import PauliSum
@@ -53,12 +52,6 @@ class _Arrays(NamedTuple):
     scratch: np.ndarray  # [half of the chain, channels + 1]
     flat_matrices: np.ndarray  # [site, doubles]: the same memory
     flat_scratch: np.ndarray
-
-
-def _aligned_zeros(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
-    """A vector that straddles two cache lines costs twice as much."""
-    memory = np.zeros((size := math.prod(shape) * kind.itemsize // 8) + 8)
-    return memory[-memory.ctypes.data % 64 // 8 :][:size].view(kind).reshape(shape)
 
 
 class Chain:
@@ -100,7 +93,7 @@ class Chain:
         shapes += ((size + 1, channels, self._bond, self._bond),) * 2 + ((2, channels + 1, 2 * self._bond, self._bond),)
         if factors.itemsize * sum(np.prod(shape, dtype=float) for shape in shapes) > memory:
             raise MemoryLimitError(f"a chain of the bond dimension {self._bond} does not fit in max_memory")
-        held = [_aligned_zeros(shape, kind) for shape in shapes]
+        held = [aligned_zeros(shape, kind) for shape in shapes]
         self._arrays = _Arrays(*held, *(array.view(float).reshape(len(array), -1) for array in (held[0], held[-1])))
         self._arrays.lefts[0, UNSTARTED, 0, 0] = 1
         cells = (factors.itemsize // 8) ** 2 * (self._bond**2 + _CELLS_OF_A_CALL)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
+from torchprop._kernels.compiling import summing_kernel
+
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 DENSE = 2500  # angles, up to which the whole inverse Hessian costs a few milliseconds a step
@@ -36,7 +38,7 @@ class QuasiNewton:
     ) -> None:
         self._objective, self._origin, self._reach, self._springs = objective, angles, reach, spring * stiffness
         self._scale = np.broadcast_to(1 / ((1 + spring) * stiffness), len(angles))
-        self._inverse = np.diag(self._scale).T if 0 < len(angles) <= dense else None
+        self._inverse = np.diag(self._scale) if 0 < len(angles) <= dense else None  # only its lower triangle counts
         self._pairs: list[tuple[np.ndarray, np.ndarray, float]] = []
         self.angles, self.evaluations = angles, 0
         self._value, self._gradient, self.energy = self._at(angles)
@@ -54,7 +56,17 @@ class QuasiNewton:
             self._inverse, self._pairs, self._scale = other._inverse, other._pairs, other._scale
         elif self._inverse is not None and other._inverse is not None:
             for source, target in zip(theirs.tolist(), ours.tolist(), strict=True):
-                self._inverse[ours, target] = other._inverse[theirs, source]
+                self._inverse[target, ours] = other._inverse[source, theirs]
+
+    @property
+    def inverse_hessian(self) -> np.ndarray:
+        """As far as it has been learnt; without a dense one, only its diagonal's first guess."""
+        lower = np.diag(self._scale) if self._inverse is None else np.tril(self._inverse)
+        return lower + np.tril(lower, -1).T
+
+    @inverse_hessian.setter
+    def inverse_hessian(self, matrix: np.ndarray) -> None:
+        self._inverse = None if self._inverse is None else np.ascontiguousarray(matrix)
 
     def release(self) -> None:
         """Let go of the objective and what it holds. Only `learn_from` can use this optimiser afterwards."""
@@ -67,7 +79,8 @@ class QuasiNewton:
 
     def _direction(self, gradient: np.ndarray) -> np.ndarray:
         if self._inverse is not None:
-            return blas.dsymv(-1.0, self._inverse, gradient)
+            _multiply(self._inverse, -gradient, direction := np.zeros(len(gradient)))
+            return direction
         direction, weights = -gradient, []
         for move, change, curvature in reversed(self._pairs):
             weights.append(move @ direction / curvature)
@@ -84,9 +97,8 @@ class QuasiNewton:
             self._pairs = [*self._pairs[-_MEMORY:], (move, change, curvature)]
             self._scale = self._scale * (curvature / (change @ (self._scale * change)))
         else:
-            image = blas.dsymv(1 / curvature, self._inverse, change)
-            other = (1 + change @ image) / (2 * curvature) * move - image
-            self._inverse = blas.dsyr2(1.0, move, other, a=self._inverse, overwrite_a=True)
+            _multiply(self._inverse, change / curvature, image := np.zeros(len(move)))
+            _add_both_products(self._inverse, move, (1 + change @ image) / (2 * curvature) * move - image)
 
     def _within_reach(self, move: np.ndarray) -> np.ndarray:
         stretch = self.angles - self._origin
@@ -116,3 +128,22 @@ class QuasiNewton:
         self._learn(taken, (found[1] - self._gradient) * is_free)
         self.angles, (self._value, self._gradient, self.energy) = self.angles + taken, found
         return True
+
+
+# SciPy's BLAS has both of these, but it is several times slower at these sizes, and holds Python's lock.
+@summing_kernel
+def _multiply(lower: np.ndarray, vector: np.ndarray, product: np.ndarray) -> None:
+    for i in range(len(vector)):
+        row, ours, total = lower[i, :i], vector[i], 0.0
+        for j in range(len(row)):
+            total += row[j] * vector[j]
+            product[j] += row[j] * ours
+        product[i] += total + lower[i, i] * ours
+
+
+@summing_kernel
+def _add_both_products(lower: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    for i in range(len(first)):
+        row, a, b = lower[i, : i + 1], first[i], second[i]
+        for j in range(len(row)):
+            row[j] += a * second[j] + b * first[j]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import json
 import time
+from pathlib import Path
 from typing import Any
 
-from torchprop import _checks
+from torchprop import _checks, lattices
 from torchprop._files import write_text
 from torchprop.cli import electrons, reports
-from torchprop.cli.problem import build, fermions_of, starting_points
+from torchprop.cli.problem import build, fermions_of, lattice_of, starting_points
 from torchprop.cli.run import Run
 from torchprop.fermions import FermionHamiltonian
 from torchprop.growth.grow import grow, ranks_share_the_race
@@ -19,6 +21,7 @@ from torchprop.pauli.sums import PauliSum
 from torchprop.reference import Reference
 
 _SECONDS_BETWEEN_LINES = 5
+_QUBITS_WITH_A_HAMILTONIAN = 24  # for each smaller stage too; past that, each would take tens of megabytes
 _LIMITS = "max_seconds", "max_rounds", "max_two_qubit_gates", "max_two_qubit_depth", "total_spin"
 
 
@@ -55,16 +58,17 @@ def _arguments(run: Run) -> tuple[PauliSum | FermionHamiltonian, dict[str, Any]]
     if not isinstance(task.native, bool):
         raise TypeError(f"task.native must be true or false, got {task.native!r}")
     goes_on = task.from_ansatz or config.ansatz.name == "file"
-    if config.hamiltonian.name in electrons.MODELS and (task.native or goes_on):
-        raise ValueError(
-            "growth for fermions joins any qubits and has its own start; leave task.native and the ansatz unset"
-        )
+    if config.hamiltonian.name in electrons.MODELS and goes_on:
+        raise ValueError("growth for fermions has its own start; leave the ansatz unset")
+    options: dict[str, Any] = {"free_orbitals": task.get("free_orbitals", False)}
     if (fermions := fermions_of(run)) is not None:
-        up, down = fermions.electrons
-        run.say(f"{fermions.num_qubits} qubits, {up} + {down} electrons, for up to {_limits(task)}")
-        return fermions, {}
+        (up, down), size = fermions.electrons, fermions.num_qubits
+        if task.native:  # a Hubbard model's lattice is that of its sites
+            options["edges"] = lattices.chain(size) if config.hamiltonian.name == "hubbard" else lattice_of(run, size)
+        run.say(f"{size} qubits, {up} + {down} electrons, for up to {_limits(task)}")
+        return fermions, options
     problem = build(run, rows=0)
-    options = {"edges": problem.lattice if task.native else None, "num_qubits": problem.lattice.num_qubits}
+    options |= {"edges": problem.lattice if task.native else None, "num_qubits": problem.lattice.num_qubits}
     run.say(f"{problem.lattice.num_qubits} qubits, {len(problem.hamiltonian)} words, for up to {_limits(task)}")
     if goes_on:
         return problem.hamiltonian, options | {
@@ -98,14 +102,24 @@ def _grown(run: Run, hamiltonian: PauliSum | FermionHamiltonian, options: dict[s
         )
 
 
-def _write_stages(run: Run, result: Grown, reference: Reference) -> None:
-    folder, rows = run.folder / "circuits", []
-    for stale in folder.glob("*-gates.qasm"):  # of a shorter run that this one has resumed
+def _write_orbitals(stem: str, stage: Grown, with_hamiltonian: bool) -> None:
+    assert stage.orbitals is not None
+    write_text(Path(f"{stem}orbitals.json"), json.dumps({"orbitals": stage.orbitals.tolist(), "modes": stage.modes}))
+    if with_hamiltonian:
+        write_observable(f"{stem}hamiltonian.txt", stage.hamiltonian)
+
+
+def _write_stages(run: Run, result: Grown, reference: Reference, is_free: bool) -> None:
+    folder, rows = run.folder / "circuits", list[tuple[Any, ...]]()
+    for stale in folder.glob("*-gates*"):  # of a shorter run that this one has resumed
         stale.unlink()
     folder.mkdir(exist_ok=True)
     for stage in result.stages:
-        name = f"{stage.two_qubit_gates}-gates.qasm"
-        write_text(folder / name, stage.circuit.to_qasm(stage.theta))
+        is_shared = any(other.two_qubit_gates == stage.two_qubit_gates for other in result.stages[len(rows) + 1 :])
+        stem = f"{stage.two_qubit_gates}-gates" + f"-{stage.two_qubit_depth}-deep" * is_shared
+        write_text(folder / (name := f"{stem}.qasm"), stage.circuit.to_qasm(stage.theta))
+        if is_free:
+            _write_orbitals(f"{folder / stem}-", stage, stage.circuit.num_qubits <= _QUBITS_WITH_A_HAMILTONIAN)
         error = reports.relative_error(stage.energy, reference.energy)
         rows.append(
             (stage.two_qubit_gates, stage.two_qubit_depth, stage.energy, stage.uncertainty, error, f"circuits/{name}")
@@ -118,10 +132,10 @@ def _write_stages(run: Run, result: Grown, reference: Reference) -> None:
     with run.figure("growth.png") as axes:
         if reference.energy:
             scale = abs(reference.energy)
-            axes.errorbar(gates, [max(e, 1e-16) for e in errors], [m / scale for m in margins], fmt="o-", markersize=3)
+            axes.errorbar(gates, [max(e, 1e-16) for e in errors], [m / scale for m in margins], fmt="o", markersize=3)
             axes.set(yscale="log", ylabel="relative error")
         else:
-            axes.errorbar(gates, energies, margins, fmt="o-", markersize=3)
+            axes.errorbar(gates, energies, margins, fmt="o", markersize=3)
             axes.set(ylabel="energy (there is no reference)")
         axes.set(xlabel="two-qubit gates", title=f"{run.config.hamiltonian.name}: each point is a file in circuits/")
         axes.grid(alpha=0.3)
@@ -129,13 +143,15 @@ def _write_stages(run: Run, result: Grown, reference: Reference) -> None:
 
 def _of_fermions(run: Run, hamiltonian: FermionHamiltonian, result: Grown, reference: Reference) -> dict[str, Any]:
     assert result.density_matrix is not None
-    write_observable(run.folder / "hamiltonian.txt", hamiltonian.to_qubits())
+    _write_orbitals(f"{run.folder}/", result, True)
     up, down = result.density_matrix
     rows = ((p, q, up[p, q], down[p, q], up[p, q] + down[p, q]) for p in range(len(up)) for q in range(len(up)))
     run.table("density_matrix.csv", ["p", "q", "spin_up", "spin_down", "total"], rows)
     report = electrons.compare(run, hamiltonian, result.energy, reference)
     run.say(f"{'<S^2>':17} {abs(result.spin_squared or 0):.4f}")
-    return report | {"spin_squared": result.spin_squared}
+    if result.leakage:
+        run.say(f"{'leakage':17} {result.leakage:.1e}")
+    return report | {"spin_squared": result.spin_squared, "leakage": result.leakage}
 
 
 def main(run: Run) -> float | None:
@@ -147,7 +163,8 @@ def main(run: Run) -> float | None:
     reports.write_trained(run, result.circuit, result.theta)
     write_text(run.folder / "circuit-free.qasm", result.circuit.to_qasm(version=3))
     reference = reference or _reference(run, hamiltonian)
-    _write_stages(run, result, reference)
+    is_free = isinstance(hamiltonian, FermionHamiltonian) and (options["free_orbitals"] or "edges" in options)
+    _write_stages(run, result, reference, is_free)
     error, is_exact = reports.relative_error(result.energy, reference.energy), result.uncertainty == 0
     run.say(f"{'energy':17} {result.energy:.6f} " + ("(exact)" if is_exact else f"± {result.uncertainty:.2g}"))
     report = _of_fermions(run, hamiltonian, result, reference) if isinstance(hamiltonian, FermionHamiltonian) else {}

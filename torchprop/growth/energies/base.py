@@ -64,6 +64,14 @@ class Energy(ABC):
     def candidates(self, stage: Stage) -> Candidates:
         raise NotImplementedError
 
+    def thinned(self, gates: Gates, room: float) -> Gates:
+        """Nearer to `room` CX, by no more than one fit can make up for."""
+        return gates.thinned(max(room, o.THINNING * gates.two_qubit_gates))
+
+    def negligible(self, score: float) -> float:
+        """A gain that is no reason to go on."""
+        return o.NEGLIGIBLE * self.start.unit(score)
+
     def resolve(self, gain: float) -> None:  # noqa: B027
         """Gates with so small a gain are about to be fitted."""
 

@@ -14,7 +14,7 @@ from torchprop._kernels.compiling import kernel
 from torchprop._kernels.table import EMPTY, cell_of
 from torchprop.growth import options as o
 from torchprop.growth.energies.base import Candidates
-from torchprop.growth.starts.base import Start
+from torchprop.growth.starts.base import WordStart
 from torchprop.methods.numeric.steps import unpack
 from torchprop.methods.numeric.tape import grid_for
 
@@ -39,7 +39,7 @@ def steepest(words: np.ndarray, values: np.ndarray, count: int, bound: float) ->
     return largest(words[leaders[slopes != 0]], slopes[slopes != 0], count)
 
 
-def candidates_of(start: Start, patterns: Words, diagonal: Words, place: int) -> Candidates:
+def candidates_of(start: WordStart, patterns: Words, diagonal: Words, place: int) -> Candidates:
     gates = [start.gate_against(word) for word in unpack(patterns[0])]
     kept = [k for k, (axes, _) in enumerate(gates) if axes]
     slopes, gaps = patterns[1][kept], _gaps(patterns[0][kept], *largest(*diagonal, o.DIAGONAL_WORDS))

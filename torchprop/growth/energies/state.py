@@ -19,6 +19,7 @@ from torchprop.methods.numeric.steps import pack, unpack
 from torchprop.methods.state import fused
 from torchprop.methods.state.cones import Cone, Term, real_rotation, real_word
 from torchprop.methods.state.stages import StateProgram, compile_cones
+from torchprop.optimize.quasi_newton import Objective
 from torchprop.pauli.words import set_bits, sign_of
 
 
@@ -28,7 +29,7 @@ class StateEnergy(Energy):
     name = "state"
     start: SpinStart
 
-    def __init__(self, start: SpinStart, rough: TapeEnergy) -> None:
+    def __init__(self, start: SpinStart, rough: Energy) -> None:
         super().__init__(start, rough.limits, rough.progress)
         self._rough, self._rank = rough, len(start.basis.by_pivot)
         self._words = [self._in_basis(real_word((*word, 0), k)) for k, word in enumerate(start.words)]
@@ -41,7 +42,7 @@ class StateEnergy(Energy):
         rotations = [self._in_basis(real_rotation(axis, int(sign_of(axis)), k)) for k, axis in enumerate(axes)]
         return compile_cones([Cone(rotations[::-1], self._words, self._rank, 0.0)])
 
-    def _gradient_work(self, gates: Gates) -> float:
+    def gradient_work(self, gates: Gates) -> float:
         terms = len(self.start.axes) + len(gates.axes) + len(self._words)
         return state_seconds(terms * 2.0**self._rank, terms)
 
@@ -51,23 +52,26 @@ class StateEnergy(Energy):
         (spread, back), values = self.start.angles_of(gates, angles), self.start.values
         weights = values[None] if seeded else None
         words, gradients = fused.words_and_gradients(program, spread[None], weights, len(values), final, o.SHARES)
-        self.progress.work += self._gradient_work(gates) * (1 if seeded else VALUE_SHARE)
+        self.progress.work += self.gradient_work(gates) * (1 if seeded else VALUE_SHARE)
         return float(words[0] @ values), back(gradients[0])
 
+    def objective(self, gates: Gates) -> Objective:
+        return functools.partial(self._sweep, self._program(gates), gates, seeded=True)
+
     def fit(self, gates: Gates) -> tuple[Gates, list[float]]:
-        program = self._program(gates)
-        return self._descend(lambda angles: self._sweep(program, gates, angles, True), gates, o.STATE_STEPS)[0], []
+        return self._descend(self.objective(gates), gates, o.STATE_STEPS)[0], []
 
     def _judge(self, gates: Gates, series: list[float], threshold: float | None) -> Stage:
         return Stage(gates, [self._sweep(self._program(gates), gates, gates.angles, False)[0]])
 
     def exact_work(self, stage: Stage) -> float:
-        return VALUE_SHARE * self._gradient_work(stage.gates)
+        return VALUE_SHARE * self.gradient_work(stage.gates)
 
     def resolve(self, gain: float) -> None:
         self._rough.resolve(gain)
 
     def candidates(self, stage: Stage) -> Candidates:
+        assert isinstance(self._rough, TapeEnergy)
         gates, count, self._rough.deadline = stage.gates, num_candidates(self.start, stage.gates), self.deadline
         threshold = max(self.progress.threshold / o.JUDGE, o.ROUGH * self.start.scale)
         _, (leaders, _), diagonal = self._rough.survey(gates, threshold, o.CANDIDATES * count)

@@ -18,7 +18,7 @@ from torchprop.growth.energies import patterns
 from torchprop.growth.energies.base import Candidates, Energy, num_candidates
 from torchprop.growth.gates import Axis, Gates
 from torchprop.growth.stage import Progress, Stage
-from torchprop.growth.starts.base import Start
+from torchprop.growth.starts.base import WordStart
 from torchprop.growth.starts.fermions import FermionStart
 from torchprop.methods.costs import VALUE_SHARE
 from torchprop.methods.numeric.propagation import Propagation
@@ -38,8 +38,9 @@ class TapeEnergy(Energy):
     """`successor` is the state vector's energy, if that fits. It takes over once it is cheaper."""
 
     name, is_variational, tighter_cost = "tape", False, o.TIGHTER_TAPE
+    start: WordStart
 
-    def __init__(self, start: Start, limits: o.Limits, progress: Progress, pays_at_once: bool) -> None:
+    def __init__(self, start: WordStart, limits: o.Limits, progress: Progress, pays_at_once: bool) -> None:
         super().__init__(start, limits, progress)
         self.successor: Energy | None = None
         self._words, self._values = start.terms()

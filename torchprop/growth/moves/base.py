@@ -19,6 +19,8 @@ from torchprop.growth.starts.base import Start
 class Move(ABC):
     name: ClassVar[str]
     pays_at_once: ClassVar[bool]  # or only after several steps, through which a loss must be kept
+    is_patient: ClassVar[bool] = False  # whether it fits at length, keeps every step, and has a `best_case`
+    is_light = False  # whether so many such searches fit in a run that they had better share it evenly
 
     def __init__(self, start: Start, limits: Limits) -> None:
         self.start, self.limits = start, limits
@@ -34,6 +36,14 @@ class Move(ABC):
     def hope(self, stage: Stage, progress: Progress) -> float:
         """What later moves should gain, where the pace so far does not show it."""
         return 0.0
+
+    def best_case(self, stage: Stage, progress: Progress, room: float) -> float:
+        """The lowest score that may still come of this stage."""
+        return -math.inf
+
+    def room_for(self, gates: Gates, room: float) -> float:
+        """The CX gates that these are thinned to, where `room` are allowed."""
+        return room
 
     def shallow_enough(self, wanted: Sequence[int], gates_with: Callable[[list[int]], Gates]) -> list[int]:
         """Of `wanted`, in their order, each one that the limit on depth still has room for."""

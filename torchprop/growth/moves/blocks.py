@@ -15,7 +15,7 @@ from torchprop.growth.gates import Axis, Gates
 from torchprop.growth.moves.base import Move
 from torchprop.growth.stage import Progress, Stage
 from torchprop.growth.starts.spins import SpinStart
-from torchprop.lattices import Edge
+from torchprop.lattices import Edge, _rounds_of
 from torchprop.pauli.sums import PauliSum
 
 _COMMUTING = "XX YY ZZ", "XY YX ZZ", "ZY YZ XX", "ZX XZ YY", "ZY YX XZ", "YZ XY ZX"
@@ -40,30 +40,31 @@ class Layers(Move):
     """A block on every edge, in rounds that share no qubit."""
 
     name, pays_at_once = "layers", False
+    start: SpinStart
 
     def __init__(self, start: SpinStart, limits: o.Limits, edges: Sequence[Edge]) -> None:
         super().__init__(start, limits)
-        # Edges that span the same distance in the numbering are parallel on a lattice, and take few colours.
-        graph = networkx.line_graph(networkx.Graph(edges))
-        colours = networkx.greedy_color(graph, lambda *_: sorted(graph, key=lambda e: (abs(e[0] - e[1]), min(e))))
-        ordered = sorted(colours, key=lambda edge: (colours[edge], sorted(edge)))
+        self.rounds = _rounds_of(edges)
+        ordered = [edge for own in self.rounds for edge in own]
         # Among singlets no real gate on two qubits keeps the symmetries, and the exchange gate is needed.
         for edge in [edge for edge in ordered if not _pair_on(start, edge)]:
             for letters in ("XX", "YY", "ZZ"):
                 start.allows(_axis_of(letters, edge), widen=True)
-        self._blocks = [_block_on(start, edge) for edge in ordered]
+        self.blocks = {edge: _block_on(start, edge) for edge in ordered}
         singles = (_axis_of(letter, [qubit]) for qubit in range(start.num_qubits) for letter in "YXZ")
         self._singles = list(filter(start.allows, singles))
 
     def propose(self, stage: Stage, energy: Energy, room: float, rng: np.random.Generator) -> Gates:
+        blocks = list(self.blocks.values())
+
         def gates_with(some: list[int]) -> Gates:
             """Next to the state most blocks would do nothing at first, so the layer goes to the other end."""
-            axes = [axis for k in sorted(some) for axis in self._blocks[k]] + self._singles * (not stage.gates.axes)
+            axes = [axis for k in sorted(some) for axis in blocks[k]] + self._singles * (not stage.gates.axes)
             stiffness, places = np.full(len(axes), self.start.scale), np.zeros(len(axes))
             return stage.gates.with_gates(axes, rng.normal(0, o.NOISE, len(axes)), stiffness, places)
 
         energy.progress.spring = o.FIRST_SPRING
-        return gates_with(self.shallow_enough(range(len(self._blocks) * (room > 1))[::-1], gates_with))
+        return gates_with(self.shallow_enough(range(len(blocks) * (room > 1))[::-1], gates_with))
 
     def is_settled(self, progress: Progress, gain: float, energy: Energy) -> bool:
         if progress.age >= o.OLD_LAYER and gain <= o.HELD_BACK * progress.move_gain:

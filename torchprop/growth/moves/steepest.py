@@ -11,11 +11,13 @@ from torchprop.growth.energies.base import Energy, new_gates
 from torchprop.growth.gates import Gates
 from torchprop.growth.moves.base import Move
 from torchprop.growth.stage import Progress, Stage
+from torchprop.growth.starts.base import WordStart
 from torchprop.pauli.words import set_bits
 
 
 class Steepest(Move):
     name, pays_at_once = "steepest", True
+    start: WordStart
 
     def propose(self, stage: Stage, energy: Energy, room: float, rng: np.random.Generator) -> Gates:
         gates, found, overhead = stage.gates, energy.candidates(stage), self.start.tuning.overhead

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from torchprop.circuit.circuit import Circuit
 from torchprop.growth.gates import Axis, Gates, size_of
 from torchprop.growth.options import GROUND, Tuning
+from torchprop.growth.stage import Stage
 from torchprop.pauli.words import Packed
 
 Pullback = Callable[[np.ndarray], np.ndarray]
@@ -24,11 +25,36 @@ class Start(ABC):
     constant: float  # which energies leave out; it is the same for all starts of a Hamiltonian
     above_zero = 0.0  # how far that lies above the Hamiltonian's own constant
     scale: float  # about the energy that flipping a qubit costs
-    tuning: Tuning
 
     @abstractmethod
     def no_gates(self) -> Gates:
         """The start alone, at its parameters."""
+
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """What a checkpoint holds to make this again."""
+
+    @abstractmethod
+    def fields_of(self, stage: Stage) -> dict[str, Any]:
+        """What a result says of its Hamiltonian and its orbitals."""
+
+    @staticmethod
+    def _fields_in(hamiltonian: Any, orbitals: np.ndarray, qubits: Sequence[int], leakage: float) -> dict[str, Any]:
+        modes = [divmod(mode, len(orbitals))[::-1] for mode in np.argsort(qubits).tolist()]
+        return {"_problem": hamiltonian, "orbitals": orbitals, "modes": modes, "leakage": leakage}
+
+    def unit(self, energy: float) -> float:
+        """Against which a gain is small. A mean field can lie far above the ground energy, and so be no measure."""
+        return max(min(abs(energy), abs(energy + self.above_zero)), GROUND * self.scale)
+
+    def depth_with(self, gates: Gates) -> int:
+        return size_of(gates.finished(self.circuit, self.is_first)[0])[1]
+
+
+class WordStart(Start):
+    """One through whose gates the Hamiltonian's words can be propagated."""
+
+    tuning: Tuning
 
     @abstractmethod
     def terms(self) -> tuple[np.ndarray, np.ndarray]:
@@ -45,14 +71,3 @@ class Start(ABC):
     @abstractmethod
     def gate_against(self, word: Axis) -> tuple[list[Axis], float]:
         """The axes that together turn a word of the propagated Hamiltonian away, if any do, and their sign."""
-
-    @abstractmethod
-    def record(self) -> dict[str, Any]:
-        """What a checkpoint holds to make this again."""
-
-    def unit(self, energy: float) -> float:
-        """Against which a gain is small. A mean field can lie far above the ground energy, and so be no measure."""
-        return max(min(abs(energy), abs(energy + self.above_zero)), GROUND * self.scale)
-
-    def depth_with(self, gates: Gates) -> int:
-        return size_of(gates.finished(self.circuit, self.is_first)[0])[1]

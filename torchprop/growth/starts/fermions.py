@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,21 +19,24 @@ from torchprop.fermions.orbitals import localised, sparse_orbitals
 from torchprop.fermions.perturbation import Perturbation
 from torchprop.growth import options as o
 from torchprop.growth.gates import Axis, Excitations, Gates, modes_of, size_of
-from torchprop.growth.starts.base import Pullback, Start
+from torchprop.growth.stage import Stage
+from torchprop.growth.starts.base import Pullback, WordStart
 from torchprop.methods.numeric.steps import pack
 from torchprop.pauli.words import Packed
 
 
-class FermionStart(Start):
+class FermionStart(WordStart):
     """Its constant is the Hartree-Fock energy, so a search sees the correlation energy. `gap` is a typical one."""
 
     tuning = o.FERMIONS
 
-    def __init__(self, hamiltonian: FermionHamiltonian, field: MeanField, gap: float) -> None:
+    def __init__(self, hamiltonian: FermionHamiltonian, field: MeanField, gap: float, is_free: bool) -> None:
+        self._hamiltonian, self._orbitals = hamiltonian, field.orbitals if is_free else np.eye(len(field.orbitals))
         self.field, self.electrons, self.qubits = field, hamiltonian.electrons, hamiltonian._qubits
         self.size, self.num_qubits = hamiltonian.num_orbitals, hamiltonian.num_qubits
         self.constant, self.gap, self.scale = hamiltonian.hartree_fock_energy, gap, gap / 4  # a double flips four
-        self.integrals, self.circuit = hamiltonian._integrals.rotated(field.orbitals), field.circuit(self.qubits)
+        self.integrals = hamiltonian._integrals.rotated(field.orbitals)
+        self.circuit = (replace(field, orbitals=np.eye(self.size)) if is_free else field).circuit(self.qubits)
         self.two_qubit_gates, self.bits = size_of(self.circuit)[0], field.bits
         self.strings = self.bits & ((1 << self.size) - 1), self.bits >> self.size
         self.parts_of, self.above_zero = functools.cache(self._parts_of), self.constant - hamiltonian.constant
@@ -77,6 +81,9 @@ class FermionStart(Start):
     def record(self) -> dict[str, Any]:
         return {"orbitals": self.field.orbitals.tolist(), "occupied": self.field.occupied.tolist()}
 
+    def fields_of(self, stage: Stage) -> dict[str, Any]:
+        return self._fields_in(self._hamiltonian, self._orbitals, self.qubits, 0.0)
+
     def in_own_orbitals(self, properties: Properties) -> dict[str, Any]:
         """As fields of the result."""
         density = self.field.orbitals @ properties.density_matrix @ self.field.orbitals.T
@@ -92,7 +99,7 @@ class Determinants:
         self.gap = Perturbation(self._integrals, self.mean_field.occupied).typical_gap()
 
     def size_of(self, field: MeanField) -> tuple[int, int]:
-        return size_of(field.circuit(self._hamiltonian._qubits))
+        return (0, 0) if self._limits.free_orbitals else size_of(field.circuit(self._hamiltonian._qubits))
 
     def sparse(self) -> MeanField:
         """The mean field, in the orbitals that need the fewest excitations unless those cost too many gates."""

@@ -10,15 +10,18 @@ import numpy as np
 import torch
 
 from torchprop.circuit.circuit import Circuit
-from torchprop.circuit.gates import preparation
+from torchprop.circuit.gates import Operation, preparation
 from torchprop.circuit.records import to_record
 from torchprop.growth import options as o
-from torchprop.growth.gates import Axis, Gates, size_of
-from torchprop.growth.starts.base import Pullback, Start
-from torchprop.interop.elementary import elementary
+from torchprop.growth.gates import Axis, Gates, letters_of, size_of
+from torchprop.growth.stage import Stage
+from torchprop.growth.starts.base import Pullback, WordStart
+from torchprop.growth.starts.stabilisers import stabiliser_state
+from torchprop.interop.elementary import elementary, two_qubit_size
 from torchprop.lowering.basis import Basis
 from torchprop.lowering.steps import lower
 from torchprop.methods.arguments import ArgumentMap
+from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.numeric.steps import pack
 from torchprop.methods.state.cones import real_rotation, real_word
 from torchprop.pauli.sums import PauliSum
@@ -30,7 +33,7 @@ from torchprop.training.product_state import best_product_state
 State = tuple[Circuit, np.ndarray]
 
 
-class SpinStart(Start):
+class SpinStart(WordStart):
     """Cliffords of the circuit are absorbed into the words. Its other rotations stay, before the grown ones.
 
     Grown gates act on all zeros, and the start after them. But gates on a device's edges must act on
@@ -47,7 +50,8 @@ class SpinStart(Start):
         self.two_qubit_gates, self.constant = size_of(self.circuit)[0], hamiltonian._terms.get((), 0.0)
         terms = {word: value for word, value in hamiltonian._terms.items() if word and value}
         singles = [((qubit, letter),) for qubit in range(self.num_qubits) for letter in "XZ"]
-        lowered = lower(self.circuit, [*terms, *singles], keep_numbers=True)
+        self.lowered = lowered = lower(self.circuit, [*terms, *singles], keep_numbers=True)
+        self.supports = [{qubit for qubit, _ in word} for word in terms]
         self.is_first, self._images = native and not lowered.steps, lowered.words[len(terms) :]
         self.words = [(x, z) for x, z, _ in lowered.words[: len(terms)]]
         self.values = np.array([value * sign_of(w) for value, w in zip(terms.values(), lowered.words, strict=False)])
@@ -109,8 +113,19 @@ class SpinStart(Start):
         z = (z if self._has_strings else z & x) ^ (x & -x)
         return [(x, z), (x, z ^ x)] if x.bit_count() == (x | z).bit_count() == 2 else [(x, z)], 1.0
 
+    def depth_with(self, gates: Gates) -> int:
+        """Blocks on pairs need not be spelled out, which saves most of the time of a move under a limit."""
+        if any(gates.cost_of(axis) > 2 for axis in gates.axes):
+            return super().depth_with(gates)
+        pairs = ((tuple(letters_of(gates.axes[members[0]])), cost) for members, cost in gates.blocks)
+        grown, own = [op for pair, cost in pairs for op in [Operation("cx", pair)] * cost], self.circuit._operations
+        return two_qubit_size(own + grown if self.is_first else grown + own)[1]
+
     def record(self) -> dict[str, Any]:
         return {"start": to_record(self.circuit)}
+
+    def fields_of(self, stage: Stage) -> dict[str, Any]:
+        return {"_problem": self.hamiltonian}
 
 
 class SpinStates:
@@ -143,8 +158,9 @@ class SpinStates:
         uniform = min(([label] * self._size for label in "0+1-rl"), key=lambda labels: energy_of(self._terms, labels))
         return {energy_of(self._terms, each): each for each in (nearest_labels(self._terms, self._best[1]), uniform)}
 
+    @cached_property
     def first(self) -> list[State]:
-        """The best states along the axes, which keep symmetries; the best product state; and the best pairs."""
+        """The best states along the axes, which keep symmetries; the best product state; and entangled ones."""
         limits, found = self._limits, self._along_the_axes()
         states = [(energy, Circuit(self._size, initial_state=each), np.zeros(0)) for energy, each in found.items()]
         if self._best[0] < min(found) - o.SETTLED * abs(self._best[0]):
@@ -153,6 +169,10 @@ class SpinStates:
         energy, gates = pair_state(self._hamiltonian, self._size, edges)
         if gates and sum(len(gate.qubits) > 1 for gate in gates) <= limits.gates and limits.depth:
             states.append((energy, Circuit(self._size)._with_operations(gates), np.zeros(0)))
+        fixed = stabiliser_state(self._hamiltonian, self._size, edges)
+        if fixed is not None and (size := size_of(fixed))[0] <= limits.gates and size[1] <= limits.depth:
+            energy = propagate(fixed, self._hamiltonian)().item()
+            states += [(energy, fixed, np.zeros(0))] * (energy < min(s[0] for s in states) - o.SETTLED * abs(energy))
         states.sort(key=lambda state: state[0])
         return [state[1:] for state in states if state[0] <= max(states[0][0], o.WITHIN * states[0][0])]
 

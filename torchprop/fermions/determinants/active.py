@@ -1,0 +1,235 @@
+"""All determinants of a few orbitals, as a flat vector: its energy, and the derivatives by it and by the orbitals.
+
+S(k) is E(p, q) + E(q, p) for the k-th pair p > q, or E(p, p), where E moves an electron of either spin.
+H is a sum of these and of their products, so everything follows from their *images* S(k) c.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from torchprop._kernels.compiling import hot_kernel, kernel
+from torchprop._kernels.threads import in_shares, stop_if_cancelled
+from torchprop.fermions.determinants.strings import all_strings
+from torchprop.fermions.integrals import Integrals
+
+_DENSE = 64  # determinants, up to which a whole matrix is diagonalised
+_RUN, _SHARES = 500, 4  # determinants whose images fit the cache; and a number of parts that rounds alike
+_TOLERANCE = 1e-5  # of an eigenvector
+_LINK_SECONDS, _PRODUCT_SECONDS = 2e-9, 1e-10
+
+
+class _Links(NamedTuple):
+    starts: np.ndarray  # of the links that lead into each run of determinants
+    sources: np.ndarray
+    targets: np.ndarray  # in that run's flattened images
+    signs: np.ndarray
+    p: np.ndarray  # of each S(k)
+    q: np.ndarray
+
+
+class ActiveSpace:
+    """A determinant's bits are its modes, those of spin up first."""
+
+    def __init__(self, size: int, electrons: tuple[int, int]) -> None:
+        self.size, self.electrons = size, electrons
+        self.determinants = (all_strings(size, electrons[1])[:, None] << size | all_strings(size, electrons[0])).ravel()
+        (p, q), count, parts = np.tril_indices(size), len(self.determinants), []
+        for k, pair in enumerate(zip(p.tolist(), q.tolist(), strict=True)):
+            for target, source in {pair, pair[::-1]}:
+                for offset in (0, size):
+                    sources, images, signs = self._hopped(target + offset, source + offset)
+                    parts.append((sources, k * count + np.searchsorted(self.determinants, images), signs))
+        sources, targets, signs = map(np.concatenate, zip(*parts, strict=True))
+        (operators, targets), self._width = np.divmod(targets, count), min(count, _RUN)
+        runs, columns = np.divmod(targets, self._width)
+        order = np.argsort(runs.astype(np.uint16), kind="stable")
+        starts, targets = (
+            np.searchsorted(runs[order], np.arange(-(-count // self._width) + 1)),
+            operators * self._width + columns,
+        )
+        arrays = sources[order].astype(np.uint32), targets[order].astype(np.uint32), signs[order].astype(np.int8)
+        self._links = _Links(starts, *arrays, p.copy(), q.copy())
+        self.seconds = len(signs) * _LINK_SECONDS + count * len(p) ** 2 * _PRODUCT_SECONDS  # of `applied`
+
+    def _contracted(self, one: np.ndarray, two: np.ndarray, state: np.ndarray) -> list[np.ndarray]:
+        """H c, the means of the S(k), and those of their products."""
+        shares = _SHARES if len(state) > _SHARES * _RUN else 1
+        parts = in_shares(
+            lambda k: _contracted(self._links, one, two, state, self._width, k, shares),
+            shares,
+            torch.get_num_threads() if shares > 1 else 1,
+        )
+        return [functools.reduce(np.add, each) for each in zip(*parts, strict=True)]
+
+    def _hopped(self, target: int, source: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The places of the determinants on which a†(target) a(source) acts, what it makes of them, and its signs."""
+        places = np.flatnonzero((self.determinants >> source & 1) > ((self.determinants ^ 1 << source) >> target & 1))
+        emptied = self.determinants[places] ^ 1 << source
+        passed = np.bitwise_count(emptied & ((1 << source) - 1 ^ (1 << target) - 1)).astype(int)
+        return places, emptied | 1 << target, 1 - 2 * (passed & 1)
+
+    def spin_excess(self, spin: float) -> sparse.csr_array:
+        """S² - spin (spin + 1)."""
+        hops = [self._hopped(orbital, orbital + self.size) for orbital in range(self.size)]
+        sources, images, signs = map(np.concatenate, zip(*hops, strict=True))
+        rows, count = np.unique(images, return_inverse=True)[1], len(self.determinants)
+        raising, along = (
+            sparse.csr_array((1.0 * signs, (rows, sources)), (len(rows) + 1, count)),
+            np.subtract(*self.electrons) / 2,
+        )
+        return sparse.csr_array(
+            raising.T @ raising + (along * (along + 1) - spin * (spin + 1)) * sparse.identity(count)
+        )
+
+    def on_qubits(self, qubits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each determinant's index among qubits, and the sign from sorting its electrons. `qubits` are by mode."""
+        indices, swaps = np.zeros_like(self.determinants), np.zeros_like(self.determinants)
+        for mode, qubit in enumerate(qubits.tolist()):
+            is_occupied = self.determinants >> mode & 1
+            swaps += is_occupied * np.bitwise_count(indices >> qubit)
+            indices |= is_occupied << qubit
+        return indices, 1.0 - 2 * (swaps & 1)
+
+    def packed(self, integrals: Integrals) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients of S(k), and of S(k) S(l) / 2."""
+        p, q = self._links.p, self._links.q
+        return integrals.without_reordering()[p, q], np.ascontiguousarray(integrals.two_body[p, q][:, p, q])
+
+    def applied(
+        self, packed: tuple[np.ndarray, np.ndarray], state: np.ndarray, turns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """H c in the orbitals `rotation_by(turns)`, without the constant; and the gradient of c H c by the turns."""
+        rotation = rotation_by(turns, self.size)
+        mixing = _mixing(self._links, rotation)
+        half = packed[1] @ mixing
+        image, means, products = self._contracted(packed[0] @ mixing, mixing.T @ half, state)
+        return image, _by_turns(self._links, rotation, turns, half @ products + np.outer(packed[0], means))
+
+    def energy(self, integrals: Integrals, state: np.ndarray) -> float:
+        return integrals.constant + float(state @ self._contracted(*self.packed(integrals), state)[0])
+
+    def densities(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those that the one-body and twice the two-body integrals are multiplied by, with the same symmetries."""
+        count, places = len(self._links.p), np.zeros((self.size,) * 2, int)
+        _, means, products = self._contracted(np.zeros(count), np.zeros((count, count)), state)
+        places[self._links.p, self._links.q] = places[self._links.q, self._links.p] = np.arange(count)
+        shares = (1 + np.eye(self.size)) / 2
+        one, two = means[places] * shares, products[places][..., places] * np.multiply.outer(shares, shares)
+        reordering = np.einsum("ps,qr->pqrs", one, np.eye(self.size))
+        reordering = reordering + reordering.transpose(1, 0, 2, 3)
+        return one, two - (reordering + reordering.transpose(0, 1, 3, 2)) / 4
+
+    def lowest(
+        self, integrals: Integrals, spin: float | None, penalty: float, near: np.ndarray | None, deadline: float
+    ) -> tuple[np.ndarray, int]:
+        """The ground state and the products that it took; with `spin`, under a `penalty` for its squared excess."""
+        packed, count, products = self.packed(integrals), len(self.determinants), 0
+        excess = None if spin is None else self.spin_excess(spin)
+
+        def product(state: np.ndarray) -> np.ndarray:
+            nonlocal products
+            stop_if_cancelled()
+            if (products := products + 1) > _DENSE and time.monotonic() > deadline:
+                raise TimeoutError
+            image = self.applied(packed, np.ascontiguousarray(state.ravel(), float), np.zeros(0))[0]
+            return image if excess is None else image + penalty * (excess @ (excess @ state.ravel()))
+
+        if count <= _DENSE:
+            return np.linalg.eigh(np.array([product(row) for row in np.eye(count)]))[1][:, 0].copy(), count
+        start = np.random.default_rng(0).normal(size=count) if near is None else near  # a part in every symmetry
+        # The tolerance is relative to the eigenvalue, and ARPACK cannot start where that is zero.
+        shift = start @ product(start) / (start @ start) + (np.abs(packed[1]).max() + np.abs(packed[0]).max() or 1.0)
+        operator = LinearOperator((count, count), lambda state: product(state) - shift * state.ravel(), dtype=float)
+        return eigsh(operator, 1, which="SA", v0=start, tol=_TOLERANCE)[1][:, 0].copy(), products
+
+
+active_space = functools.lru_cache(16)(ActiveSpace)
+
+
+@hot_kernel
+def _mix(matrix: np.ndarray, p: int, q: int, angle: float) -> None:
+    cosine, sine = math.cos(angle), math.sin(angle)
+    for row in matrix:
+        row[p], row[q] = cosine * row[p] + sine * row[q], cosine * row[q] - sine * row[p]
+
+
+@kernel
+def rotation_by(turns: np.ndarray, size: int) -> np.ndarray:
+    """A product of plane rotations, one for each pair of orbitals; or without turns, the identity."""
+    rotation, k = np.zeros((size, size)), 0
+    for p in range(size):
+        rotation[p, p] = 1
+    for p in range(size if len(turns) else 0):
+        for q in range(p):
+            _mix(rotation, p, q, turns[k])
+            k += 1
+    return rotation
+
+
+@kernel
+def _contracted(
+    links: _Links, one: np.ndarray, two: np.ndarray, state: np.ndarray, width: int, share: int, shares: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    result, means, products = np.zeros(len(state)), np.zeros(len(one)), np.zeros(two.shape)
+    images, fields, own = np.empty((len(one), width)), np.empty((len(one), width)), np.empty(two.shape)
+    flat_images, flat_fields = images.reshape(-1), fields.reshape(-1)
+    for run in range(share, len(links.starts) - 1, shares):
+        first, last = np.uint64(links.starts[run]), np.uint64(links.starts[run + 1])
+        ours, theirs = state[run * width : (run + 1) * width], result[run * width : (run + 1) * width]
+        flat_images[:] = 0
+        for link in range(first, last):
+            flat_images[links.targets[link]] += links.signs[link] * state[links.sources[link]]
+        np.dot(two, images, fields)
+        np.dot(images, images.T, own)
+        for k in range(len(one)):
+            means[k] += np.dot(images[k, : len(ours)], ours)
+            for column in range(len(ours)):
+                theirs[column] += one[k] * images[k, column]
+            for j in range(len(one)):
+                products[k, j] += own[k, j]
+        for link in range(first, last):
+            result[links.sources[link]] += 0.5 * links.signs[link] * flat_fields[links.targets[link]]
+    return result, means, products
+
+
+@kernel
+def _mixing(links: _Links, rotation: np.ndarray) -> np.ndarray:
+    """What a rotation of the orbitals does to the pairs."""
+    mixing = np.empty((len(links.p), len(links.p)))
+    for k in range(len(mixing)):
+        p, q = links.p[k], links.q[k]
+        for j in range(len(mixing)):
+            r, s = links.p[j], links.q[j]
+            mixing[k, j] = (rotation[p, r] * rotation[q, s] + rotation[q, r] * rotation[p, s]) / (1 + (p == q))
+    return mixing
+
+
+@kernel
+def _by_turns(links: _Links, rotation: np.ndarray, turns: np.ndarray, by_mixing: np.ndarray) -> np.ndarray:
+    """The way back through `_mixing` and `rotation_by`. It undoes the rotation."""
+    gradient, slopes, k = np.zeros(len(turns)), np.zeros(rotation.shape), len(turns)
+    for i in range(len(by_mixing)):
+        p, q = links.p[i], links.q[i]
+        for j in range(len(by_mixing)):
+            r, s, weight = links.p[j], links.q[j], by_mixing[i, j] / (1 + (p == q))
+            slopes[p, r] += weight * rotation[q, s]
+            slopes[q, s] += weight * rotation[p, r]
+            slopes[q, r] += weight * rotation[p, s]
+            slopes[p, s] += weight * rotation[q, r]
+    for p in range(len(rotation) - 1 if len(turns) else 0, 0, -1):
+        for q in range(p - 1, -1, -1):
+            k -= 1
+            for row in range(len(rotation)):
+                gradient[k] += slopes[row, p] * rotation[row, q] - slopes[row, q] * rotation[row, p]
+            _mix(rotation, p, q, -turns[k])
+            _mix(slopes, p, q, -turns[k])
+    return gradient
