@@ -158,13 +158,19 @@ def _as_lattice(lattice: LatticeLike) -> Lattice:
     return from_edges(lattice) if _checks.is_collection(lattice) else chain(lattice)  # type: ignore[arg-type]
 
 
+_SPARSE = 12  # edges at a qubit, up to which exchanging colours is quick
+
+
 def _rounds_of(edges: Sequence[Edge]) -> list[list[Edge]]:
     """The edges in few rounds, within which none share a qubit."""
     # Edges that span the same distance in the numbering are parallel on a lattice, and take few colours.
     graph = networkx.line_graph(networkx.Graph(edges))
     order = sorted(graph, key=lambda edge: (abs(edge[0] - edge[1]), min(edge)))
-    tries = (networkx.greedy_color(graph, lambda *_: order, interchange=swaps) for swaps in (False, True))
-    colours = min(tries, key=lambda found: max(found.values(), default=0))
+    colours = networkx.greedy_color(graph, lambda *_: order)
+    least = max((degree for _, degree in networkx.Graph(edges).degree), default=0)
+    if len(set(colours.values())) > least <= _SPARSE:
+        swapped = networkx.greedy_color(graph, lambda *_: order, interchange=True)
+        colours = min(colours, swapped, key=lambda found: max(found.values()))
     return [
         sorted((min(edge), max(edge)) for edge in colours if colours[edge] == colour)
         for colour in sorted(set(colours.values()))

@@ -45,16 +45,9 @@ class Search:
 
     def note(self) -> None:
         current = self.current or self.best  # which may be lower, and wait to be thinned
-        self.curve.append(
-            (
-                self.progress.work,
-                current.score if self.move.is_patient else self.best.score,
-                max(
-                    self.move.hope(current, self.progress),
-                    (self.best.score - current.score) * (not self.move.is_patient),
-                ),
-            )
-        )
+        score = current.score if self.move.is_patient else self.best.score
+        hope = max(self.move.hope(current, self.progress), score - current.score)
+        self.curve.append((self.progress.work, score, hope))
 
     def step(self, may_grow: bool) -> None:
         progress, energy, before, work = self.progress, self.energy, self.current or self.best, self.progress.work
@@ -72,19 +65,7 @@ class Search:
             again = energy.judge(before.gates, before.series)
             self.stages, before = [again if each is before else each for each in self.stages], again
         gain, best = before.score - after.score, self.best
-        fits = gates.two_qubit_gates <= room and self.is_shallow(after)
-        if fits and after.score < best.score - o.ROUNDING * abs(best.score):
-            is_polish = self.move.is_patient and len(self.stages) > 1 and self.stages[-1].gates.axes == gates.axes
-            self.stages[len(self.stages) - is_polish :] = [after]
-        elif fits and self.move.is_patient and not any(self._beats(each, after) for each in self.stages):
-            self.stages.insert(max(next((k for k, s in enumerate(self.stages) if s.score < after.score), -1), 1), after)
-        # Fitting an exact energy loses nothing, so a clear loss comes from a weak gate that was not weak.
-        is_near = energy.is_variational and gain >= -before.uncertainty - o.NEGLIGIBLE * self.start.unit(best.score)
-        is_kept = gain > 0 or is_near or (has_moved and not self.move.pays_at_once) or not fits
-        is_kept |= self.move.is_patient
-        self.current = after if is_kept or before.gates.two_qubit_gates > room else before
-        if self.current is before:
-            energy.release()
+        self._keep(before, after, room)
 
         progress.steps, progress.age = progress.steps + 1, 0 if has_moved else progress.age + 1
         progress.move_gain = max(gain, 0) + (0 if has_moved else progress.move_gain)
@@ -102,6 +83,23 @@ class Search:
         is_on_the_floor = progress.idle and progress.floor is not None and self.best.score < progress.floor + negligible
         progress.ended = "no_gain" if progress.idle >= patience or is_on_the_floor else None
         self.note()
+
+    def _keep(self, before: Stage, after: Stage, room: float) -> None:
+        """Record `after` if it is the best, or on a patient move's front; and choose the stage to go on from."""
+        gates, best, is_patient = after.gates, self.best, self.move.is_patient
+        fits = gates.two_qubit_gates <= room and self.is_shallow(after)
+        if fits and after.score < best.score - o.ROUNDING * abs(best.score):
+            is_polish = is_patient and len(self.stages) > 1 and self.stages[-1].gates.axes == gates.axes
+            self.stages[len(self.stages) - is_polish :] = [after]
+        elif fits and is_patient and not any(self._beats(each, after) for each in self.stages):
+            self.stages.insert(max(next((k for k, s in enumerate(self.stages) if s.score < after.score), -1), 1), after)
+        # Fitting an exact energy loses nothing, so a clear loss comes from a weak gate that was not weak.
+        slack = (before.uncertainty + o.NEGLIGIBLE * self.start.unit(best.score)) * self.energy.is_variational
+        pays_later = is_patient or (gates.axes != before.gates.axes and not self.move.pays_at_once)
+        is_kept = after.score < before.score + slack or pays_later or not fits
+        self.current = after if is_kept or before.gates.two_qubit_gates > room else before
+        if self.current is before:
+            self.energy.release()
 
     def _beats(self, ours: Stage, theirs: Stage) -> bool:
         is_smaller = ours.score <= theirs.score and self.size_of(ours) <= self.size_of(theirs)

@@ -6,8 +6,10 @@ import time
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from torchprop.fermions.determinants.active import active_space, rotation_by
+from torchprop.fermions.determinants.strings import bits_of
 from torchprop.fermions.fragments.layout import Layout
 from torchprop.fermions.integrals import Integrals
 from torchprop.growth import options as o
@@ -33,6 +35,7 @@ class Fragment:
         self._indices, self._signs = self.space.on_qubits(self._qubits.ravel())
         self._excess = None if spin is None else self.space.spin_excess(spin)
         self.turns, self.work, self.deadline = np.zeros(self.size * (self.size - 1) // 2), 0.0, np.inf
+        self.exact: np.ndarray | None = None  # its ground state, when it was last aimed
         self.target: np.ndarray | None = None  # while there is one, the loss is the distance from it
         self.curvature: np.ndarray | None = None  # the inverse Hessian
         self.precision: Any = np.float32
@@ -54,6 +57,25 @@ class Fragment:
     def turns_to(self, inside: np.ndarray) -> np.ndarray:
         """The RY angles that make its largest determinant."""
         return np.pi * (self._indices[np.abs(inside).argmax()] >> np.arange(2 * self.size) & 1)
+
+    def lowest(self, integrals: Integrals, near: np.ndarray | None) -> np.ndarray:
+        inside, products = self.space.lowest(integrals, self.spin, self.spin_weight, near, self.deadline)
+        self.work += products * (self.space.seconds + o.CALL_WORK)
+        return inside
+
+    def natural_orbitals(self, inside: np.ndarray) -> np.ndarray:
+        """Each in the place of the present orbital that is most like it. A slight tilt keeps degenerate ones there."""
+        natural = np.linalg.eigh(self.space.densities(inside)[0] + np.diag(np.linspace(0, o.ORBITAL_SLOPE, self.size)))[
+            1
+        ]
+        return natural[:, linear_sum_assignment(-np.square(natural))[1]]
+
+    def exaggerated(self, inside: np.ndarray) -> np.ndarray:
+        """With more weight on nearly empty orbitals. A fit would not find its way to those at the end of the line."""
+        counts = bits_of(self.space.determinants, 2 * self.size).reshape(-1, 2, self.size).sum(1)
+        fillings = np.clip(np.square(inside) @ counts, *o.NEARLY_EMPTY)
+        inside = inside * np.exp(counts @ np.log(o.NEARLY_EMPTY[1] / fillings) * o.EXAGGERATION)
+        return inside / np.linalg.norm(inside)
 
     def spin_penalty(self, inside: np.ndarray) -> float:
         return 0.0 if self._excess is None else self.spin_weight * float(np.square(self._excess @ inside).sum())

@@ -75,18 +75,24 @@ class FragmentEnergy(Energy):
     def aimed(self, gates: Blocks, is_from_a_determinant: bool) -> Blocks:
         """Find the fragments' exact states, and so the floor. Orbitals adapt only while nothing is fitted yet."""
         fragments, orbitals, is_new = self._fragments, gates.orbitals, self.progress.floor is None
+        for fragment in fragments:
+            fragment.deadline = self.deadline
         insides = self._insides(self._parts(gates))
         for done in range(o.FIELD_ROUNDS if is_new and len(fragments) > 1 else 1):
             orbitals, embedded = self._embed(insides, orbitals, o.ORBITAL_STEPS * (done > 1))
-            for k, (fragment, integrals) in enumerate(zip(fragments, embedded, strict=True)):
-                weight, near = fragment.spin_weight, insides[k] if done or not is_new else None
-                insides[k], products = fragment.space.lowest(integrals, fragment.spin, weight, near, self.deadline)
-                fragment.work += products * (fragment.space.seconds + o.CALL_WORK)
+            nears = [inside if done or not is_new else None for inside in insides]
+            insides = list(map(Fragment.lowest, fragments, embedded, nears))
+        if is_new and self.start.plan.basis == "natural":
+            turns = list(map(Fragment.natural_orbitals, fragments, insides))
+            orbitals = orbitals @ block_diag(*turns)
+            insides = [
+                f.lowest(own.rotated(turn), None) for f, own, turn in zip(fragments, embedded, turns, strict=True)
+            ]
         field = Field(self._integrals, [f.space.densities(each) for f, each in zip(fragments, insides, strict=True)])
         self.progress.floor = field.energy(orbitals)[0] + self._integrals.constant - self.start.constant
         self.progress.is_aiming, self.progress.aimed_work, angles = True, self.progress.work, gates.angles.copy()
         for fragment, inside in zip(fragments, insides, strict=True):
-            fragment.target, fragment.curvature = inside, None
+            fragment.exact, fragment.curvature = inside, None
             if is_from_a_determinant:
                 angles[2 * fragment.span.start : 2 * fragment.span.stop] = fragment.turns_to(inside)
         self._count()
@@ -94,7 +100,7 @@ class FragmentEnergy(Energy):
 
     def _open(self, gates: Blocks, gradients: int) -> tuple[np.ndarray, list[Fragment]]:
         """Hand the gates to the fragments. Returns the orbitals, and the fragments that have gates."""
-        if self.progress.is_aiming and self._fragments[0].target is None:  # as after a checkpoint
+        if self.progress.is_aiming and self._fragments[0].exact is None:  # as after a checkpoint
             self.aimed(gates, is_from_a_determinant=False)
         parts, orbitals, is_close = (
             self._parts(gates),
@@ -110,7 +116,9 @@ class FragmentEnergy(Energy):
                 part, np.array([earlier.get(k, -1) for k in gates.earlier_places[gates.places_on(*run)].tolist()])
             )
             fragment.deadline, fragment.precision = self.deadline, np.float64 if is_close else np.float32
-            fragment.target = fragment.target if self.progress.is_aiming else None
+            fragment.target = fragment.exact if self.progress.is_aiming else None
+            if fragment.target is not None and self.progress.steps < o.EXAGGERATED_STEPS:
+                fragment.target = fragment.exaggerated(fragment.target)
         if not self.progress.is_aiming:
             orbitals = self._embed(self._insides(parts), orbitals, gradients)[0]
         return orbitals, [fragment for fragment in self._fragments if fragment.gates.axes]
@@ -138,11 +146,9 @@ class FragmentEnergy(Energy):
         share = min(steps / max((len(f.gates.angles) for f in fragments), default=1), 1)
         gates, self._has_pruned = self._closed(orbitals), False
         if progress.is_aiming:
-            progress.is_aiming = (
-                before - after > o.AIMING_GAIN * share * after > 0
-                and progress.work < progress.aimed_work + o.AIMING_WORK
-            )
-            progress.is_aiming, self.is_held_back = bool(progress.is_aiming and after > o.CLOSE * self.start.gap), True
+            is_gaining = before - after > o.AIMING_GAIN * share * after and after > o.CLOSE * self.start.gap
+            has_time, self.is_held_back = progress.work < progress.aimed_work + o.AIMING_WORK, True
+            progress.is_aiming = bool(is_gaining and has_time) or progress.steps < o.EXAGGERATED_STEPS
         else:
             self.telling_gain = max(
                 o.FITTING_GAIN * share * self.remaining(self._score), super().negligible(self._score)

@@ -12,10 +12,11 @@ from torchprop.growth import options as o
 from torchprop.growth.blocks import Blocks, axes_of
 from torchprop.growth.energies.base import Energy
 from torchprop.growth.energies.fragments import FragmentEnergy
-from torchprop.growth.gates import Gates
+from torchprop.growth.gates import Axis, Gates
 from torchprop.growth.moves.base import Move
 from torchprop.growth.stage import Progress, Stage
-from torchprop.growth.starts.fragments import FragmentStart, enough_depth
+from torchprop.growth.starts.fragments import FragmentStart
+from torchprop.growth.starts.plans import enough_depth
 from torchprop.lattices import Edge, _rounds_of
 from torchprop.methods.blocks.algebra import BLOCK, REFLECTION
 from torchprop.optimize.quasi_newton import DENSE
@@ -48,7 +49,7 @@ class Bricks(Move):
         # Only a quick search may go past the limit, since it has no result until it has been pruned.
         most = min(o.OVERSHOOT * room + o.MORE_OVERSHOOT if self.is_light else room, self._most)
         if not gates.axes and energy.progress.floor is not None:
-            energy.progress.idle = o.LONG_PATIENCE
+            energy.progress.idle = o.LONG_PATIENCE  # it has been pruned to nothing, so it ends
             return gates
         if not gates.axes:
             gates = self._with_pairs(gates, room) if self.limits.depth >= 2 else gates
@@ -69,17 +70,15 @@ class Bricks(Move):
 
     def _with_pairs(self, gates: Blocks, room: float) -> Blocks:
         """cos |1100> + sin |0011> takes three CX: between the two orbitals, and then within each."""
-        angles, axes, count = gates.angles.copy(), [], 0
+        angles, axes, turns = gates.angles.copy(), list[Axis](), list[float]()
         for qubits in self.start.layout.pairs:
             a, b, c, d = sorted(qubits.tolist())
-            if {(a, b), (b, c), (c, d)} <= self._edges and (count := count + 3) <= room:
+            if {(a, b), (b, c), (c, d)} <= self._edges and len(axes) // REFLECTION + 3 <= room:
                 angles[[a, b, c, d]] = 0, abs(angles[b] - o.PAIR_ANGLE), math.pi, 0
-                axes += [(b, c, 0, math.pi / 2), (a, b, math.pi / 2, 0), (c, d, 0, math.pi / 2)]
-        new, turns = (
-            [axis for a, b, *_ in axes for axis in axes_of((a, b), REFLECTION)],
-            np.array([t[2:] for t in axes]).ravel(),
-        )
-        return gates.at(angles).with_gates(new, turns, np.full(len(new), self.start.scale), np.zeros(len(new)))
+                axes += [axis for pair in ((b, c), (a, b), (c, d)) for axis in axes_of(pair, REFLECTION)]
+                turns += [0, math.pi / 2, math.pi / 2, 0, 0, math.pi / 2]  # a reflection is CX onto its turned qubit
+        zeros = np.zeros(len(axes))
+        return gates.at(angles).with_gates(axes, np.array(turns), zeros + self.start.scale, zeros)
 
     def _slots(self, gates: Blocks, ends: Sequence[int], depth: float, rng: np.random.Generator) -> list[Slot]:
         """Where the gates, ending at these times, leave a pair idle. Two blocks in a row on one pair are only one."""
@@ -92,11 +91,8 @@ class Bricks(Move):
             rounds, before = self._rounds[turn:] + self._rounds[:turn], len(slots)
             for a, b in (edge for edges in rounds for edge in edges):
                 cost = 1 if last[a] == last[b] == -1 else 2
-                if (
-                    time + cost <= depth
-                    and (last[a], last[b]) != (b, a)
-                    and partners[[a, b], time : time + cost].max() < 0
-                ):
+                is_idle = time + cost <= depth and partners[[a, b], time : time + cost].max() < 0
+                if is_idle and (last[a], last[b]) != (b, a):
                     following = [next(iter(row[row >= 0]), -1) for row in partners[[a, b], time:]]
                     if following != [b, a]:
                         partners[[a, b], time : time + cost] = [[b], [a]]

@@ -1,0 +1,115 @@
+"""Fermions in the user's orbitals, as a problem for growth."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchprop import _checks
+from torchprop._memory import MemoryLimitError
+from torchprop.fermions.determinants import sector
+from torchprop.fermions.determinants.strings import MAX_ORBITALS
+from torchprop.fermions.hamiltonian import FermionHamiltonian, checked_total_spin
+from torchprop.fermions.matching import rotation_to, sketch_of
+from torchprop.fermions.mean_field import MeanField, determinant
+from torchprop.growth import options as o
+from torchprop.growth.energies.base import Energy
+from torchprop.growth.energies.determinants import DeterminantEnergy
+from torchprop.growth.energies.tape import TapeEnergy
+from torchprop.growth.moves.steepest import Steepest
+from torchprop.growth.search import Search
+from torchprop.growth.stage import Progress
+from torchprop.growth.starts.fermions import Determinants, FermionStart
+from torchprop.interop.elementary import excitation_cost
+
+
+class FermionProblem:
+    def __init__(self, hamiltonian: FermionHamiltonian, limits: o.Limits) -> None:
+        sizes, spin = (
+            (hamiltonian.num_orbitals, hamiltonian.electrons),
+            checked_total_spin(hamiltonian, limits.total_spin),
+        )
+        self.hamiltonian, self.limits, self.num_qubits = hamiltonian, replace(limits, total_spin=spin), 2 * sizes[0]
+        self.settings, self.sketch = [*sizes, hamiltonian.spin_order], sketch_of(hamiltonian._integrals)
+        digests = [hashlib.sha256(array.tobytes()).hexdigest() for array in hamiltonian._integrals[:2]]
+        self.first_settings = [*self.settings, hamiltonian.constant, *digests]  # of a checkpoint of version 1
+        if (
+            limits.method == "state"
+            and limits.edges is None
+            and (sizes[0] > MAX_ORBITALS or sector.memory_needed(*sizes) > limits.memory)
+        ):
+            raise MemoryLimitError(
+                f"the {sector.dimension(*sizes):.1e} determinants of the sector do not fit in max_memory"
+            )
+        self._kinds, self._least_spin = [DeterminantEnergy.name, TapeEnergy.name], abs(np.subtract(*sizes[1])) / 2
+        if limits.method == "numeric" or sizes[0] > MAX_ORBITALS:
+            self._kinds = [TapeEnergy.name]
+            if (spin or 0) > self._least_spin:
+                raise ValueError(
+                    "the numeric method cannot raise the total spin; give electrons whose difference is 2S"
+                )
+        elif limits.method == "state" or spin is not None or sector.dimension(*sizes) <= o.SMALL_SECTOR:
+            self._kinds = [DeterminantEnergy.name]
+        self._fields = Determinants(hamiltonian, self.limits)
+
+    def search(self, number: int, kind: str, field: MeanField, progress: Progress | None = None) -> Search:
+        start, limits = FermionStart(self.hamiltonian, field, self._fields.gap, self.limits.free_orbitals), self.limits
+        energy: Energy
+        if kind == TapeEnergy.name:
+            energy = TapeEnergy(start, limits, progress or Progress(start.tuning.first_threshold * start.scale), True)
+        else:
+            energy = DeterminantEnergy(start, limits, progress or Progress(o.FIRST_AMPLITUDE))
+        return Search(number, Steepest(start, limits), energy)
+
+    def _fits(self, field: MeanField) -> bool:
+        gates, depth = self._fields.size_of(field)
+        return gates <= self.limits.gates and depth <= self.limits.depth
+
+    def first_searches(self) -> Iterator[functools.partial[Search]]:
+        fields, sparse, rng = self._fields, self._fields.sparse(), np.random.default_rng(self.limits.seed)
+        if (spin := self.limits.total_spin or 0) > self._least_spin and self._fits(high := fields.of_spin(spin, rng)):
+            sparse = high
+        if has_fitted := self._fits(sparse):
+            yield from (functools.partial(self.search, kind=kind, field=sparse) for kind in self._kinds)
+        others = [fields.excited(), fields.on_sites(rng, o.SITE_ANNEALS)]
+        if has_fitted:
+            others = [field for field in others if field.energy <= sparse.energy + o.EXCITED * fields.gap]
+        elif not self._fits(others[-1]) or self.limits.gates < excitation_cost(4, 0):
+            raise ValueError(
+                "the mean field alone takes {} two-qubit gates at a depth of {}, more than max_two_qubit_gates or "
+                "max_two_qubit_depth".format(*fields.size_of(sparse))
+            )
+        yield from (
+            functools.partial(self.search, kind=self._kinds[0], field=each) for each in filter(self._fits, others)
+        )
+
+    def restart(self, number: int, rng: np.random.Generator, leader: Search) -> Search:
+        fields, spin = self._fields, self.limits.total_spin or self._least_spin + rng.integers(1, 3)
+        kinds = (
+            lambda: fields.on_sites(rng, 1),
+            lambda: fields.excited(rng, is_tilted=True),
+            lambda: fields.of_spin(spin, rng),
+            lambda: fields.excited(rng),
+        )
+        tried = (make() for make in (*kinds[number % len(kinds) :], *kinds, fields.sparse))
+        return self.search(number, self._kinds[0], next(filter(self._fits, tried), fields.mean_field))
+
+    def revived(self, saved: dict[str, Any], progress: Progress, rotation: np.ndarray | None) -> Search:
+        orbitals, occupied = np.array(saved["orbitals"], float), np.array(saved["occupied"], float)
+        field = determinant(
+            self.hamiltonian._integrals, orbitals if rotation is None else rotation @ orbitals, occupied
+        )
+        kind = _checks.choice(saved["energy"], "its energy", (DeterminantEnergy.name, TapeEnergy.name))
+        return self.search(saved["number"], kind, field, progress)
+
+    def rotation_to(self, sketch: Any) -> np.ndarray | None:
+        return rotation_to(self.hamiltonian._integrals, np.array(sketch, float))
+
+    def least_energy(self) -> float:
+        return -math.inf
