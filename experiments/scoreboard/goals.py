@@ -1,5 +1,5 @@
 """For each row: the error to reach, in the unit of its table; a par for the seconds; and the uncertainty
-to expect. They are what this project has reached on one core with the same time limit."""
+to expect. They are what this project has reached on one core of a Xeon with the same time limit."""
 
 GOALS = {
     "heisenberg-6x6": (0.993, 186, 0.02),
