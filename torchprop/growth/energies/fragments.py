@@ -102,19 +102,15 @@ class FragmentEnergy(Energy):
         """Hand the gates to the fragments. Returns the orbitals, and the fragments that have gates."""
         if self.progress.is_aiming and self._fragments[0].exact is None:  # as after a checkpoint
             self.aimed(gates, is_from_a_determinant=False)
-        parts, orbitals, is_close = (
-            self._parts(gates),
-            gates.orbitals,
-            self.remaining(self._score) < o.CLOSE * self.start.gap,
-        )
+        parts, orbitals = self._parts(gates), gates.orbitals
+        is_close = self.remaining(self._score) < o.CLOSE * self.start.gap
         for fragment, part in zip(self._fragments, parts, strict=True):
             run = 2 * fragment.span.start, 2 * fragment.size
             if self._last is None:
                 fragment.curvature = None
             earlier = {place: k for k, place in enumerate((self._last or gates).places_on(*run).tolist())}
-            fragment.adopt(
-                part, np.array([earlier.get(k, -1) for k in gates.earlier_places[gates.places_on(*run)].tolist()])
-            )
+            origins = gates.earlier_places[gates.places_on(*run)].tolist()
+            fragment.adopt(part, np.array([earlier.get(place, -1) for place in origins]))
             fragment.deadline, fragment.precision = self.deadline, np.float64 if is_close else np.float32
             fragment.target = fragment.exact if self.progress.is_aiming else None
             if fragment.target is not None and self.progress.steps < o.EXAGGERATED_STEPS:
@@ -125,8 +121,8 @@ class FragmentEnergy(Energy):
 
     def _closed(self, orbitals: np.ndarray) -> Blocks:
         orbitals = orbitals @ block_diag(*(fragment.rotation() for fragment in self._fragments))
-        self._last = Blocks.joined([fragment.gates for fragment in self._fragments], orbitals)
-        self._last = Blocks.joined(self._parts(self._last), orbitals)
+        gates = Blocks.joined([fragment.gates for fragment in self._fragments], orbitals)
+        self._last = Blocks.joined(self._parts(gates), orbitals)  # one may have been pruned to nothing
         self._count()
         return self._last
 
