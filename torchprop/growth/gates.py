@@ -25,6 +25,11 @@ def letters_of(axis: Axis) -> dict[int, str]:
     return {qubit: "IXZY"[(x >> qubit & 1) + 2 * (z >> qubit & 1)] for qubit in sorted(set_bits(x | z))}
 
 
+def signs_of(axes: Sequence[Axis]) -> np.ndarray:
+    """Of their letters against their canonical words. Every two Ys reverse it."""
+    return np.array([1 - ((x & z).bit_count() & 2) for x, z in axes])
+
+
 def modes_of(excitation: Axis) -> tuple[list[int], list[int]]:
     return sorted(set_bits(excitation[0])), sorted(set_bits(excitation[1]))
 
@@ -111,8 +116,7 @@ class Gates:
         circuit, stem = start.copy(), "grown"
         while any(name.startswith(stem) for name in start.parameter_names):
             stem += "_"
-        # A word with two more Ys has the other sign than its canonical form.
-        signs = np.array([1 - ((x & z).bit_count() & 2) for x, z in self.axes])
+        signs = signs_of(self.axes)
 
         def rotations() -> Iterator[Operation]:
             for count, word in enumerate(map(letters_of, reversed(self.axes))):

@@ -38,7 +38,9 @@ def joins(block: Sequence[dict[int, str]], word: dict[int, str]) -> bool:
     return len(word) == 2 and all(other.keys() == word.keys() and not other.items() & word.items() for other in block)
 
 
-def _turned(gates: dict[int, Sequence[str]], inner: Iterable[Operation]) -> Iterator[Operation]:
+def between_turns(gates: dict[int, Sequence[str]], inner: Iterable[Operation]) -> Iterator[Operation]:
+    """The named gates on each qubit, then `inner`, and then their inverses."""
+
     def one(name: str, qubit: int, sign: int) -> Operation:
         if name == "sx":  # as a rotation, which every version of OpenQASM has
             return Operation("rx", (qubit,), (sign * pi / 2,))
@@ -64,7 +66,7 @@ def _spelled(block: list[_Rotation]) -> Iterator[Operation]:
             inner += [Operation("h", (b,)), Operation("cx", (a, b)), Operation("h", (b,))]
             inner.append(Operation("rx", (a,), (-block[2][1] if alike else block[2][1],)))
             inner += [Operation("sdg", (a,)), Operation("sdg", (b,)), Operation("cx", (a, b)), Operation("s", (b,))]
-        yield from _turned({qubit: _TURNS[first[qubit] + second[qubit]] for qubit in (a, b)}, inner)
+        yield from between_turns({qubit: _TURNS[first[qubit] + second[qubit]] for qubit in (a, b)}, inner)
 
 
 def _gathered(qubits: Sequence[int]) -> list[Operation]:
@@ -82,7 +84,7 @@ def _tree(word: dict[int, str], angle: AngleLike) -> Iterator[Operation]:
         yield Operation(f"r{word[qubits[0]].lower()}", (qubits[0],), (angle,))
         return
     turns: dict[int, Sequence[str]] = {q: {"X": ("h",), "Y": ("sx",), "Z": ()}[letter] for q, letter in word.items()}
-    yield from _turned(turns, [*steps, Operation("rz", (qubits[0],), (angle,)), *reversed(steps)])
+    yield from between_turns(turns, [*steps, Operation("rz", (qubits[0],), (angle,)), *reversed(steps)])
 
 
 def excitation_cost(num_moved: int, string_length: int) -> int:

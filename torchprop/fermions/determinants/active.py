@@ -129,11 +129,15 @@ class ActiveSpace:
         return one, two - (reordering + reordering.transpose(0, 1, 3, 2)) / 4
 
     def lowest(
-        self, integrals: Integrals, spin: float | None, penalty: float, near: np.ndarray | None, deadline: float
+        self,
+        integrals: Integrals,
+        excess: sparse.csr_array | None,
+        penalty: float,
+        near: np.ndarray | None,
+        deadline: float,
     ) -> tuple[np.ndarray, int]:
-        """The ground state and the products that it took; with `spin`, under a `penalty` for its squared excess."""
+        """The ground state and the products that it took; with a `spin_excess`, under a `penalty` for its square."""
         packed, count, products = self.packed(integrals), len(self.determinants), 0
-        excess = None if spin is None else self.spin_excess(spin)
 
         def product(state: np.ndarray) -> np.ndarray:
             nonlocal products

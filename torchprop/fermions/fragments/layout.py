@@ -141,7 +141,7 @@ class Correlations:
         for group in groups:
             own, size = self._orbitals[:, group], len(group)
             if basis == "sites":
-                own = own @ localised(_within(self._integrals, own), self._seed)
+                own = own @ localised(self._integrals.rotated(own), self._seed)
                 ties = np.abs(own.T @ self._orbitals * self._occupied.sum(0) @ self._orbitals.T @ own) ** 2
             else:
                 squares = np.square(self._amplitudes[np.ix_(*[group] * 4)])
@@ -164,10 +164,6 @@ class Correlations:
         return Layout(
             np.hstack(orbitals), self._occupied[:, order], qubit_of, sizes, np.array(pairs, int).reshape(-1, 4)
         )
-
-
-def _within(integrals: Integrals, orbitals: np.ndarray) -> Integrals:
-    return Integrals(orbitals.T @ integrals.one_body @ orbitals, turned(integrals.two_body, *[orbitals] * 4), 0.0)
 
 
 def best_grouping(

@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import convolve2d
 
 from torchprop.fermions import jordan_wigner
 from torchprop.fermions.determinants.properties import Properties
@@ -29,12 +28,12 @@ def energies_of(integrals: Integrals, layout: Layout, states: Sequence[np.ndarra
 
 def electron_counts(layout: Layout, states: Sequence[np.ndarray]) -> np.ndarray:
     """The chance of [so many electrons of spin up, and so many of spin down]."""
-    chances = np.ones((1, 1))
+    chances, side = np.ones(1), layout.qubits.shape[1] + 1  # as two digits of one number, the counts add up at once
     for span, state in zip(layout.spans, states, strict=True):
-        masks, side = (1 << layout.qubits[:, span] - 2 * span.start).sum(1), span.stop - span.start + 1
+        masks = (1 << layout.qubits[:, span] - 2 * span.start).sum(1)
         up, down = (np.bitwise_count(np.arange(len(state)) & mask).astype(int) for mask in masks)
-        chances = convolve2d(chances, np.bincount(up * side + down, state**2, side**2).reshape(side, side))
-    return chances
+        chances = np.convolve(chances, np.bincount(up * side + down, state**2))
+    return chances.reshape(side, side)
 
 
 def _as_words(qubits: Sequence[int]) -> list[tuple[int, int, float]]:

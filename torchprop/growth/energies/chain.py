@@ -6,7 +6,7 @@ import numpy as np
 
 from torchprop.growth import options as o
 from torchprop.growth.energies.base import Energy
-from torchprop.growth.gates import Gates, letters_of
+from torchprop.growth.gates import Gates, letters_of, signs_of
 from torchprop.growth.stage import Progress, Stage
 from torchprop.growth.starts.spins import SpinStart
 from torchprop.methods.chain import Chain
@@ -29,11 +29,7 @@ class ChainEnergy(Energy):
     def _objective(self, gates: Gates) -> Objective:
         if self._last[0] != gates.axes:
             self._last = gates.axes, self._chain(gates, self._order)
-        # A word with two more Ys has the other sign than its canonical form.
-        chain, signs = (
-            self._last[1],
-            np.array([1 - ((x & z).bit_count() & 2) for x, z in (*self.start.axes, *gates.axes)]),
-        )
+        chain, signs = self._last[1], signs_of((*self.start.axes, *gates.axes))
 
         def energy(angles: np.ndarray) -> tuple[float, np.ndarray]:
             spread, back = self.start.angles_of(gates, angles)

@@ -29,7 +29,7 @@ class Fragment:
     gates: Blocks
 
     def __init__(self, layout: Layout, span: slice, gap: float, spin: float | None) -> None:
-        self.span, self.size, self.gap, self.spin = span, span.stop - span.start, gap, spin
+        self.span, self.size, self.gap = span, span.stop - span.start, gap
         up, down = layout.occupied[:, span].sum(1).astype(int).tolist()
         self.space, self._qubits = active_space(self.size, (up, down)), layout.qubits[:, span] - 2 * span.start
         self._indices, self._signs = self.space.on_qubits(self._qubits.ravel())
@@ -59,7 +59,7 @@ class Fragment:
         return np.pi * (self._indices[np.abs(inside).argmax()] >> np.arange(2 * self.size) & 1)
 
     def lowest(self, integrals: Integrals, near: np.ndarray | None) -> np.ndarray:
-        inside, products = self.space.lowest(integrals, self.spin, self.spin_weight, near, self.deadline)
+        inside, products = self.space.lowest(integrals, self._excess, self.spin_weight, near, self.deadline)
         self.work += products * (self.space.seconds + o.CALL_WORK)
         return inside
 

@@ -38,17 +38,19 @@ class FragmentEnergy(Energy):
             unpaired = np.subtract(*layout.occupied[:, span])
             own = None if spin is None else abs(unpaired.sum()) / 2 + raised * unpaired.any()
             self._fragments.append(Fragment(layout, span, start.gap, own))
+        self._determinants = [start.no_gates().part(2 * f.span.start, 2 * f.size) for f in self._fragments]
         self.telling_gain = 0.0  # of a step, above which the fit is not at rest
         self._last: Blocks | None = None  # from the last fit, to which the fragments' curvature belongs
         self._judge_work, self._has_pruned, self._score = 0.0, False, 0.0
 
     def _parts(self, gates: Blocks) -> list[Blocks]:
         """A fragment without gates is its determinant."""
-        both = (
-            [whole.part(2 * f.span.start, 2 * f.size) for whole in (gates, self.start.no_gates())]
-            for f in self._fragments
-        )
-        return [part if part.axes else bare for part, bare in both]
+        parts = (gates.part(2 * f.span.start, 2 * f.size) for f in self._fragments)
+        return [part if part.axes else bare for part, bare in zip(parts, self._determinants, strict=True)]
+
+    def _field(self, insides: list[np.ndarray]) -> Field:
+        densities = [f.space.densities(inside) for f, inside in zip(self._fragments, insides, strict=True)]
+        return Field(self._integrals, densities)
 
     def _count(self) -> None:
         for fragment in self._fragments:
@@ -59,9 +61,7 @@ class FragmentEnergy(Energy):
         if len(insides) == 1:
             embedded = [self._integrals.rotated(orbitals)]
         else:
-            field = Field(
-                self._integrals, [f.space.densities(each) for f, each in zip(self._fragments, insides, strict=True)]
-            )
+            field = self._field(insides)
             orbitals, calls = field.relaxed(orbitals, gradients) if gradients else (orbitals, 0)
             embedded = field.embedded(orbitals)
             self.progress.work += (calls + 2) * (len(orbitals) ** 4 * o.FIELD_WORK + len(insides) * o.CALL_WORK)
@@ -88,8 +88,7 @@ class FragmentEnergy(Energy):
             insides = [
                 f.lowest(own.rotated(turn), None) for f, own, turn in zip(fragments, embedded, turns, strict=True)
             ]
-        field = Field(self._integrals, [f.space.densities(each) for f, each in zip(fragments, insides, strict=True)])
-        self.progress.floor = field.energy(orbitals)[0] + self._integrals.constant - self.start.constant
+        self.progress.floor = self._field(insides).energy(orbitals)[0] + self._integrals.constant - self.start.constant
         self.progress.is_aiming, self.progress.aimed_work, angles = True, self.progress.work, gates.angles.copy()
         for fragment, inside in zip(fragments, insides, strict=True):
             fragment.exact, fragment.curvature = inside, None

@@ -17,7 +17,7 @@ import numpy as np
 from torchprop.growth import options as o
 from torchprop.growth.energies.base import Energy
 from torchprop.growth.energies.cones import ConeEnergy
-from torchprop.growth.gates import Gates, letters_of
+from torchprop.growth.gates import Gates, letters_of, signs_of
 from torchprop.growth.moves.blocks import Layers
 from torchprop.growth.stage import Progress, Stage
 from torchprop.growth.starts.spins import SpinStart
@@ -65,11 +65,10 @@ class Tied(Layers):
                     word = "".join(
                         letters_of(axis).get(qubit, "I") for qubit in sorted(edge, key=self._sides.__getitem__)
                     )
-                    sign = 1 - ((axis[0] & axis[1]).bit_count() & 2)  # two Ys reverse a canonical word
-                    rows.append((axis, k * len(_WORDS) + _WORDS.index(word), sign, k * self.start.num_qubits + edge[0]))
-        places, signs, blocks = np.array([row[1:] for row in rows], int).reshape(-1, 3).T
-        zeros = np.zeros(len(rows))
-        return gates.with_gates([row[0] for row in rows], zeros, zeros + self.start.scale, zeros), places, signs, blocks
+                    rows.append((axis, k * len(_WORDS) + _WORDS.index(word), k * self.start.num_qubits + edge[0]))
+        places, blocks = np.array([row[1:] for row in rows], int).reshape(-1, 2).T
+        axes, zeros = [row[0] for row in rows], np.zeros(len(rows))
+        return gates.with_gates(axes, zeros, zeros + self.start.scale, zeros), places, signs_of(axes), blocks
 
     def _fitter(
         self, energy: ConeEnergy, count: int, patch: set[int] | None

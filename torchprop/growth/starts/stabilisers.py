@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import Operation
 from torchprop.growth.gates import size_of
+from torchprop.interop.elementary import between_turns
 from torchprop.lattices import Edge, _rounds_of
 from torchprop.lowering.basis import Basis
 from torchprop.pauli.sums import PauliSum
@@ -117,7 +118,5 @@ def _prepared(shortener: _Shortener) -> Circuit | None:
             return None
     operations = list[Operation]()
     for (a, b), first, second in reversed(shortener.gates):
-        turns = [Operation(name, (q,)) for q, names in ((a, _TO_Z[first]), (b, _TO_X[second])) for name in names]
-        back = [turn._replace(name="s") if turn.name == "sdg" else turn for turn in reversed(turns)]
-        operations += [*turns, Operation("cx", (a, b)), *back]
+        operations += between_turns({a: _TO_Z[first], b: _TO_X[second]}, [Operation("cx", (a, b))])
     return Circuit(len(shortener.labels), initial_state=shortener.labels)._with_operations(operations)
