@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Bytecode is written on first import, below. Without it, every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install test test-versions lint wheel-check figures benchmark scoreboard small-circuits gpu-check docs
+.PHONY: run install test test-versions lint wheel-check figures benchmark scoreboard small-circuits hardware gpu-check docs
 
 run: install
 	$(BIN)/torchprop $(ARGS)
@@ -49,9 +49,10 @@ gpu-check: install
 	$(BIN)/python -m experiments.gpu_check $(ARGS)
 
 scoreboard: install
-	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e ".[experiments]"
 	$(BIN)/python -m experiments.scoreboard $(ARGS)
 
 small-circuits: install
-	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e ".[experiments]"
 	$(BIN)/python -m experiments.small_circuits $(ARGS)
+
+hardware: install
+	$(BIN)/python -m experiments.hardware $(ARGS)

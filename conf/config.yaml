@@ -6,6 +6,7 @@ defaults:
   - truncation: exact
   - optimizer: adam
   - task: vqe
+  - hardware: null
 
 qubits: null  # by default what the files or the lattice say, or else the task's own size (32 for vqe)
 seed: 0
@@ -59,6 +60,7 @@ hydra:
       Examples:
         torchprop task=grow hamiltonian=xxz qubits=20
         torchprop task=grow hamiltonian=fcidump hamiltonian.path=FCIDUMP
+        torchprop task=grow hamiltonian=xxz qubits=10 hardware=ibm hardware.name=fake_boston
         torchprop task=compress hamiltonian=ising lattice=square qubits=9 task.time=0.42
         torchprop qubits=64 ansatz=staircase optimizer=lbfgs
         torchprop --multirun hamiltonian.h=0.2,0.4,0.8

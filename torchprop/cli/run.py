@@ -79,6 +79,8 @@ class Run:
             self.method == "numeric" or config.threshold is not None or self.task.name in _NUMBA_TASKS
         ):
             raise ValueError(f"backend=torch cannot run the numeric method, or the tasks {', '.join(_NUMBA_TASKS)}")
+        if config.get("hardware") is not None:
+            _checks.choice(self.task.name, "with hardware, task", ("vqe", "grow", "compress"))
         self.options()  # refuses bad ones before any work
         torch.manual_seed(self.seed)
         if "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1:
@@ -152,6 +154,8 @@ class Run:
             part = settings[group] if group else settings
             for key in [key for key in keys if key in part and part[key] is None]:
                 del part[key]
+        if self.task.name != "grow":  # the others place their circuit afterwards
+            settings.pop("hardware", None)
         model = settings["hamiltonian"]
         if model["name"] == "fcidump" and model.get("electrons") is None:
             model.pop("electrons", None)

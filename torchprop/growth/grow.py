@@ -24,12 +24,14 @@ from torchprop.fermions.hamiltonian import FermionHamiltonian
 from torchprop.growth import options as o
 from torchprop.growth.clock import Clock
 from torchprop.growth.front import Allowance, check_cost, front_of, result_of
+from torchprop.growth.on_hardware import Ladder
 from torchprop.growth.problems import FermionProblem, FreeOrbitalProblem, Problem, SpinProblem
 from torchprop.growth.race import Race
 from torchprop.growth.result import Grown
 from torchprop.growth.saving import Checkpoint
 from torchprop.growth.workers import Workers
-from torchprop.lattices import LatticeLike, _as_lattice
+from torchprop.hardware.description import as_hardware
+from torchprop.lattices import Lattice, LatticeLike, _as_lattice
 from torchprop.pauli.sums import PauliSum
 
 # The command sets it under torchrun. A program of the user's may give each of its ranks another problem.
@@ -40,6 +42,7 @@ ranks_share_the_race = ContextVar("ranks_share_the_race", default=False)
 def grow(
     hamiltonian: PauliSum | FermionHamiltonian,
     *,
+    hardware: Any = None,
     edges: LatticeLike | None = None,
     num_qubits: int | None = None,
     circuit: Circuit | None = None,
@@ -64,6 +67,8 @@ def grow(
     its check. For a `FermionHamiltonian` the state has the right electrons of each spin, but for its `leakage`.
 
     Args:
+        hardware: A Qiskit backend or `Target`, or a `tp.hardware.Hardware`. The circuit is then grown for that device
+            and placed on it, and the result is the stage with the lowest forecast under its noise.
         edges: A lattice or a list of pairs: the only ones on which two-qubit gates may act.
             By default a rotation may join any qubits.
         num_qubits: By default as many as the Hamiltonian, the edges or the circuit have.
@@ -76,7 +81,7 @@ def grow(
         target_energy: Reach this energy, and then make the circuit as small as it can be.
         total_spin: For fermions: the lowest state with this S. By default the lowest of any spin.
         free_orbitals: For fermions: growth also chooses the orbitals, and the mode that each qubit holds. The circuit
-            is then far smaller, and belongs with the result's `hamiltonian`. `edges` implies this.
+            is then far smaller, and belongs with the result's `hamiltonian`. `edges` and `hardware` imply this.
         method: "auto" uses an exact method wherever one is affordable; "state" always does,
             and "numeric" never.
         max_memory: Bytes, or a size such as "8GB". By default half of what the process may use.
@@ -100,6 +105,7 @@ def grow(
     rounds, lattice = limit(max_rounds, "max_rounds"), None if edges is None else _as_lattice(edges)
     default = o.SECONDS if max_rounds is None else math.inf
     seconds = default if max_seconds is None else _checks.real(max_seconds, "max_seconds", 0)
+    is_native = edges is not None or hardware is not None
     limits = o.Limits(
         edges=None if lattice is None else lattice.edges,
         gates=limit(max_two_qubit_gates, "max_two_qubit_gates"),
@@ -108,51 +114,74 @@ def grow(
         method=_checks.choice(method, "method", ("auto", "state", "numeric")),
         seed=_checks.integer(seed, "seed"),
         total_spin=total_spin,
-        free_orbitals=free_orbitals or (edges is not None and isinstance(hamiltonian, FermionHamiltonian)),
+        is_noisy=hardware is not None,
+        free_orbitals=free_orbitals or (is_native and isinstance(hamiltonian, FermionHamiltonian)),
     )
     target = None if target_energy is None else _checks.real(target_energy, "target_energy")
-    # BLAS rounds otherwise on other numbers of threads, and its own would compete with ours.
-    with threadpool_limits(1, "blas"):
-        problem: Problem
+    size, workers = _size_of(hamiltonian, lattice, num_qubits, circuit, theta), Workers(ranks_share_the_race.get())
+
+    def growth(limits: o.Limits, seconds: float, checkpoint: PathLike | None) -> tuple[Grown, Race]:
         if isinstance(hamiltonian, PauliSum):
-            size = max((hamiltonian if circuit is None else circuit).num_qubits, lattice.num_qubits if lattice else 1)
-            size = size if num_qubits is None else _checks.integer(num_qubits, "num_qubits", size)
-            problem = SpinProblem(hamiltonian, limits, size, circuit, theta)
-        elif circuit is not None or theta is not None:
-            raise ValueError(
-                "growth for fermions takes no circuit of your own. Growth for hamiltonian.to_qubits() "
-                "does, but it does not keep the number of electrons"
-            )
-        elif num_qubits not in (None, hamiltonian.num_qubits):
-            raise ValueError(f"the Hamiltonian has {hamiltonian.num_qubits} qubits, not {num_qubits}")
-        elif lattice and lattice.num_qubits > hamiltonian.num_qubits:
-            raise ValueError(
-                f"the edges are among {lattice.num_qubits} qubits, but the orbitals take {hamiltonian.num_qubits}; "
-                "choose so many, and number them from 0"
-            )
+            problem: Problem = SpinProblem(hamiltonian, limits, size, circuit, theta)
         else:
             problem = (FreeOrbitalProblem if limits.free_orbitals else FermionProblem)(hamiltonian, limits)
-        race = Race(problem, Workers(ranks_share_the_race.get()), target)
-        store = None if checkpoint is None else Checkpoint(checkpoint, race)
-        clock, hidden = Clock(seconds, store.read() if store else 0.0), None if progress is None else not progress
-        total, unit = (rounds, "round") if seconds == math.inf else (round(seconds), "s")
-        with (
-            clock.without_compiling(),
-            tqdm(total=total, desc="growing", unit=unit, leave=False, disable=hidden) as bar,
-        ):
+        race = Race(problem, workers, target if hardware is None else None)
+        return _result(race, seconds, rounds, checkpoint, callback, progress), race
 
-            def show(gates: int, energy: float, is_new: bool) -> None:
-                bar.set_postfix(cx=gates, energy=f"{energy:.6g}", refresh=False)
-                bar.update(min(race.rounds if unit == "round" else round(clock.spent), total) - bar.n)
-                if callback and is_new:
-                    callback(gates, energy)
-
-            stopped = _run(race, clock, rounds, store, show)
-            bar.set_description("checking")
-            result = race.workers.gathered(_checked(race, clock, stopped) if race.workers.rank == 0 else None)[0]
+    # BLAS rounds otherwise on other numbers of threads, and its own would compete with ours.
+    with threadpool_limits(1, "blas"):
+        if hardware is not None:
+            (device := as_hardware(hardware))._check_room(size)
+            with (clock := Clock(seconds, 0.0)).without_compiling():
+                ladder = Ladder(growth, device, limits, clock, workers)
+                return ladder.climb(hamiltonian, size, circuit, -math.inf if target is None else target, checkpoint)
+        result, race = growth(limits, seconds, checkpoint)
     for doubt in _doubts(race, result):
         warnings.warn(doubt, stacklevel=3)
     return result
+
+
+def _size_of(hamiltonian: Any, lattice: Lattice | None, num_qubits: int | None, circuit: Any, theta: Any) -> int:
+    if isinstance(hamiltonian, PauliSum):
+        size = max((hamiltonian if circuit is None else circuit).num_qubits, lattice.num_qubits if lattice else 1)
+        return size if num_qubits is None else _checks.integer(num_qubits, "num_qubits", size)
+    if circuit is not None or theta is not None:
+        raise ValueError(
+            "growth for fermions takes no circuit of your own. Growth for hamiltonian.to_qubits() "
+            "does, but it does not keep the number of electrons"
+        )
+    if num_qubits not in (None, hamiltonian.num_qubits):
+        raise ValueError(f"the Hamiltonian has {hamiltonian.num_qubits} qubits, not {num_qubits}")
+    if lattice and lattice.num_qubits > hamiltonian.num_qubits:
+        raise ValueError(
+            f"the edges are among {lattice.num_qubits} qubits, but the orbitals take {hamiltonian.num_qubits}; "
+            "choose so many, and number them from 0"
+        )
+    return hamiltonian.num_qubits
+
+
+def _result(
+    race: Race,
+    seconds: float,
+    rounds: float,
+    checkpoint: PathLike | None,
+    callback: Callable[[int, float], None] | None,
+    progress: bool | None,
+) -> Grown:
+    store = None if checkpoint is None else Checkpoint(checkpoint, race)
+    clock, hidden = Clock(seconds, store.read() if store else 0.0), None if progress is None else not progress
+    total, unit = (rounds, "round") if seconds == math.inf else (round(seconds), "s")
+    with clock.without_compiling(), tqdm(total=total, desc="growing", unit=unit, leave=False, disable=hidden) as bar:
+
+        def show(gates: int, energy: float, is_new: bool) -> None:
+            bar.set_postfix(cx=gates, energy=f"{energy:.6g}", refresh=False)
+            bar.update(min(race.rounds if unit == "round" else round(clock.spent), total) - bar.n)
+            if callback and is_new:
+                callback(gates, energy)
+
+        stopped = _run(race, clock, rounds, store, show)
+        bar.set_description("checking")
+        return race.workers.gathered(_checked(race, clock, stopped) if race.workers.rank == 0 else None)[0]
 
 
 def _run(race: Race, clock: Clock, rounds: float, store: Checkpoint | None, show: Callable[..., None]) -> str:

@@ -24,6 +24,7 @@ class Limits:
     seed: int = 0
     total_spin: float | None = None
     free_orbitals: bool = False
+    is_noisy: bool = False  # whether the circuit is for a device
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,3 +197,14 @@ PRUNINGS, PRUNED_AT_ONCE = (
 PRUNING_TRIES, RESPONSES = 4, (1.0, 0.5, 0.0)  # blocks whose removal is tried, and how far the others follow the model
 
 RUNNABLE = 5000  # two-qubit gates, up to which depth keeps a stage on the front; no device runs more at any depth
+
+# On a device. Shares are of the whole time.
+RUNG_SHARE, PLACING_SHARE, RETRAINING_SHARE = 0.1, 0.08, 0.15  # of a growth under one limit, a stage, and the winner
+PLACED_OF_A_RUNG, LEAST_PRICE = (
+    5,
+    0.6,
+)  # stages at most; and the share of a gate's usual noise that one may get off with
+IDLE_SHARE = 0.06  # of a two-qubit gate's noise: what a qubit gets in waiting for one, on IBM's devices
+IDLE_DEPTH = 12  # times the gates of each qubit: the depth at which waiting costs about as much as the gates do
+NEXT_GAIN = 0.1  # of the gain so far, which a rung after a fruitless one may still add
+NEARBY_LIMITS = 1.5, 0.8, 1.2, 1.0  # times the best circuit's gates: the rungs that use the remaining time

@@ -13,7 +13,9 @@ from torch import Tensor
 from torchprop.circuit.circuit import Circuit
 from torchprop.fermions import jordan_wigner
 from torchprop.fermions.hamiltonian import FermionHamiltonian
+from torchprop.fermions.integrals import Integrals
 from torchprop.growth.gates import Gates, size_of
+from torchprop.hardware.placing import Placed
 from torchprop.pauli.sums import PauliSum
 
 
@@ -26,7 +28,8 @@ class Grown:
         uncertainty: How far `energy` may be from the true one, judged from tighter thresholds
             than training saw. It is 0 where an exact method gave the energy, unless a leak has lowered that.
         stages: The circuits that no other beats in two-qubit gates, their depth and the energy. Their energies fall,
-            and the last is this one.
+            and the last is this one. With `hardware`, they are all that were placed, by their gates.
+        noisy_energy, noisy_uncertainty, layout, routing_gates: With `hardware`, as for `hardware.Placed`; else None.
         orbitals: For fermions, the circuit's orbitals as columns, in terms of yours.
         modes: For fermions, the (orbital, spin) that each qubit holds, with 0 for spin up.
         leakage: For fermions, the weight outside the right numbers of electrons.
@@ -54,6 +57,7 @@ class Grown:
     modes: list[tuple[int, int]] | None = field(default=None, repr=False)
     leakage: float | None = field(default=None, repr=False)
     _problem: PauliSum | FermionHamiltonian | None = field(default=None, repr=False)
+    _placed: Placed | None = field(default=None, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases had another name for the gates."""
@@ -66,9 +70,13 @@ class Grown:
             raise AttributeError("a result that an earlier release saved does not hold its Hamiltonian")
         if isinstance(self._problem, PauliSum):
             return self._problem
-        assert self.orbitals is not None and self.modes is not None
+        return jordan_wigner.pauli_sum(*self._on_qubits(), jordan_wigner.TOLERANCE)
+
+    def _on_qubits(self) -> tuple[Integrals, list[int]]:
+        """The integrals in `orbitals`, and the qubit of each of their modes."""
+        assert isinstance(self._problem, FermionHamiltonian) and self.orbitals is not None and self.modes is not None
         qubits = sorted(range(len(self.modes)), key=[mode[::-1] for mode in self.modes].__getitem__)
-        return jordan_wigner.pauli_sum(self._problem._integrals.rotated(self.orbitals), qubits, jordan_wigner.TOLERANCE)
+        return self._problem._integrals.rotated(self.orbitals), qubits
 
     @cached_property
     def _finished(self) -> tuple[Circuit, Tensor]:
@@ -96,3 +104,29 @@ class Grown:
     @property
     def two_qubit_depth(self) -> int:
         return self._size[1]
+
+    @property
+    def _on_hardware(self) -> Placed:
+        if self._placed is None:
+            raise ValueError("this circuit lies on no device; grow it with hardware=, or use tp.hardware.place")
+        return self._placed
+
+    @property
+    def noisy_energy(self) -> float | None:
+        return self._placed.noisy_energy if self._placed else None
+
+    @property
+    def noisy_uncertainty(self) -> float | None:
+        return self._placed.noisy_uncertainty if self._placed else None
+
+    @property
+    def layout(self) -> list[int] | None:
+        return self._placed.layout if self._placed else None
+
+    @property
+    def routing_gates(self) -> int | None:
+        return self._placed.routing_gates if self._placed else None
+
+    def to_pub(self) -> tuple[Any, Any]:
+        """With `hardware`: the circuit and the observable on the device's qubits, as `EstimatorV2.run` takes them."""
+        return self._on_hardware.to_pub()

@@ -15,11 +15,12 @@ from torchprop import _checks
 from torchprop._files import write_text
 from torchprop._memory import MemoryLimitError, memory_limit
 from torchprop.circuit.circuit import Circuit
-from torchprop.cli import reports
+from torchprop.cli import devices, reports
 from torchprop.cli.problem import circuit_of, fermions_of, hamiltonian_of, lattice_of, starting_points
 from torchprop.cli.run import Run
 from torchprop.interop.export import bind
 from torchprop.interop.qasm.reading import read_circuit
+from torchprop.lattices import Lattice
 from torchprop.methods.choice import expectation
 from torchprop.methods.costs import Survey
 from torchprop.methods.problem import checked_single
@@ -31,7 +32,7 @@ _THRESHOLDS = 3e-4, 1e-4  # of the plot, where no state vector is affordable
 _POINT_SECONDS, _DOUBT = 1.5, 0.02  # a curve ends at a point that takes longer, or whose thresholds differ by more
 
 
-def _arguments(run: Run) -> dict[str, Any]:
+def _arguments(run: Run) -> tuple[dict[str, Any], Lattice]:
     task, config = run.task, run.config
     if run.cutoffs or config.noise.one_qubit or config.noise.two_qubit:
         raise ValueError("task=compress chooses its own thresholds and trains without noise; leave those keys unset")
@@ -50,7 +51,8 @@ def _arguments(run: Run) -> dict[str, Any]:
     if given is not None or task.from_ansatz or config.ansatz.name == "file":
         circuit = circuit_of(run, lattice, hamiltonian)
         arguments |= {"circuit": circuit, "theta": starting_points(run, circuit, None, 1)[0]}
-    return arguments | {"steps": task.steps, "target_steps": task.target_steps, "num_qubits": lattice.num_qubits}
+    arguments |= {"steps": task.steps, "target_steps": task.target_steps, "num_qubits": lattice.num_qubits}
+    return arguments, lattice
 
 
 def _curve(
@@ -104,7 +106,8 @@ def _plot(run: Run, result: Compressed, start: Circuit, word: PauliSum, before: 
 
 
 def main(run: Run) -> float | None:
-    task, arguments = run.task, _arguments(run)
+    task, (arguments, lattice) = run.task, _arguments(run)
+    hardware, report = devices.hardware_of(run, lattice), {}
     size, before = arguments["num_qubits"], "start" if "circuit" in arguments else "Trotter"
     labels = ("01" * size)[:size] if task.initial_state is None else task.initial_state
     if not isinstance(labels, str):
@@ -125,8 +128,14 @@ def main(run: Run) -> float | None:
     run.say(f"{'two-qubit gates':17} {result.two_qubit_gates:,}, at a depth of {result.two_qubit_depth:,}")
     with run.timed("plot"):
         _plot(run, result, start, word, before)
+    if hardware:  # the circuit must stay the same unitary, so it is not retrained
+        from_start = result.circuit.copy()
+        from_start._initial_state = start.initial_state
+        placed = devices.placed_on(run, hardware, from_start, result.theta, word, retrain=False)
+        report = devices.report(run, placed, [placed], None)
     return run.finish(
         result.loss,
+        **report,
         loss=result.loss,
         uncertainty=result.uncertainty,
         start_loss=result.start_loss,

@@ -9,11 +9,12 @@ from typing import Any
 
 from torchprop import _checks, lattices
 from torchprop._files import write_text
-from torchprop.cli import electrons, reports
+from torchprop.cli import devices, electrons, reports
 from torchprop.cli.problem import build, fermions_of, lattice_of, starting_points
 from torchprop.cli.run import Run
 from torchprop.fermions import FermionHamiltonian
 from torchprop.growth.grow import grow, ranks_share_the_race
+from torchprop.growth.on_hardware import mean_field_energy
 from torchprop.growth.options import SECONDS
 from torchprop.growth.result import Grown
 from torchprop.interop.observables.writing import write_observable
@@ -65,10 +66,12 @@ def _arguments(run: Run) -> tuple[PauliSum | FermionHamiltonian, dict[str, Any]]
         (up, down), size = fermions.electrons, fermions.num_qubits
         if task.native:  # a Hubbard model's lattice is that of its sites
             options["edges"] = lattices.chain(size) if config.hamiltonian.name == "hubbard" else lattice_of(run, size)
+        options["hardware"] = devices.hardware_of(run, lattices.chain(size))
         run.say(f"{size} qubits, {up} + {down} electrons, for up to {_limits(task)}")
         return fermions, options
     problem = build(run, rows=0)
     options |= {"edges": problem.lattice if task.native else None, "num_qubits": problem.lattice.num_qubits}
+    options["hardware"] = devices.hardware_of(run, problem.lattice)
     run.say(f"{problem.lattice.num_qubits} qubits, {len(problem.hamiltonian)} words, for up to {_limits(task)}")
     if goes_on:
         return problem.hamiltonian, options | {
@@ -117,6 +120,8 @@ def _write_stages(run: Run, result: Grown, reference: Reference, is_free: bool) 
     for stage in result.stages:
         is_shared = any(other.two_qubit_gates == stage.two_qubit_gates for other in result.stages[len(rows) + 1 :])
         stem = f"{stage.two_qubit_gates}-gates" + f"-{stage.two_qubit_depth}-deep" * is_shared
+        while (folder / f"{stem}.qasm").exists():  # on a device, stages of one size differ in their noise
+            stem += "-other"
         write_text(folder / (name := f"{stem}.qasm"), stage.circuit.to_qasm(stage.theta))
         if is_free:
             _write_orbitals(f"{folder / stem}-", stage, stage.circuit.num_qubits <= _QUBITS_WITH_A_HAMILTONIAN)
@@ -163,8 +168,8 @@ def main(run: Run) -> float | None:
     reports.write_trained(run, result.circuit, result.theta)
     write_text(run.folder / "circuit-free.qasm", result.circuit.to_qasm(version=3))
     reference = reference or _reference(run, hamiltonian)
-    is_free = isinstance(hamiltonian, FermionHamiltonian) and (options["free_orbitals"] or "edges" in options)
-    _write_stages(run, result, reference, is_free)
+    is_free = options["free_orbitals"] or "edges" in options or options["hardware"]
+    _write_stages(run, result, reference, isinstance(hamiltonian, FermionHamiltonian) and bool(is_free))
     error, is_exact = reports.relative_error(result.energy, reference.energy), result.uncertainty == 0
     run.say(f"{'energy':17} {result.energy:.6f} " + ("(exact)" if is_exact else f"± {result.uncertainty:.2g}"))
     report = _of_fermions(run, hamiltonian, result, reference) if isinstance(hamiltonian, FermionHamiltonian) else {}
@@ -172,8 +177,11 @@ def main(run: Run) -> float | None:
         reports.say_reference(run, reference, error)
     run.say(f"{'two-qubit gates':17} {result.two_qubit_gates:,}, at a depth of {result.two_qubit_depth:,}")
     run.say(f"{'stopped by':17} {result.stopped}")
+    if options["hardware"]:
+        stages = [stage._on_hardware for stage in result.stages]
+        report |= devices.report(run, result._on_hardware, stages, mean_field_energy(hamiltonian))
     return run.finish(
-        result.energy,
+        report.get("noisy_energy", result.energy),
         **({"energy": result.energy} if is_exact else {"energy": None, "estimated_energy": result.energy}),
         uncertainty=result.uncertainty,
         stopped=result.stopped,

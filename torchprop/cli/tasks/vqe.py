@@ -9,10 +9,11 @@ from typing import Any
 from torch import Tensor
 
 from torchprop import _text
-from torchprop.cli import electrons, reports
+from torchprop.cli import devices, electrons, reports
 from torchprop.cli.problem import Problem, build, module_of, starting_points
 from torchprop.cli.run import Run
 from torchprop.distributed import ShardedSurrogate
+from torchprop.growth.on_hardware import mean_field_energy
 from torchprop.methods.graph.anchoring import MissWarning
 from torchprop.reference import Reference
 from torchprop.training import Result, train
@@ -81,7 +82,7 @@ def _plot(run: Run, history: Tensor, reference: Reference, label: str) -> None:
 
 def main(run: Run) -> float | None:
     problem = build(run)
-    circuit = problem.circuit
+    circuit, hardware = problem.circuit, devices.hardware_of(run, problem.lattice)
     sizes = circuit.num_qubits, len(circuit.parameter_names), len(problem.hamiltonian)
     run.say("{} qubits, {} parameters, {} words, on {}".format(*sizes, run.device))
     surrogate, result = _train(run, problem)
@@ -116,8 +117,12 @@ def main(run: Run) -> float | None:
         run.say(
             "that is more than 1% off: this ansatz may not suit the Hamiltonian, and task=grow builds one that does"
         )
+    if hardware:
+        observable = problem.fermions or problem.hamiltonian
+        placed = devices.placed_on(run, hardware, problem.ideal, theta, observable, retrain=True)
+        report |= devices.report(run, placed, [placed], mean_field_energy(observable))
     return run.finish(
-        best,
+        report.get("noisy_energy", best),
         **report,
         reference_energy=reference.energy,
         reference_method=reference.method,

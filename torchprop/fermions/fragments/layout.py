@@ -22,6 +22,9 @@ PATTERNS = {
     "zigzag": lambda k, n: (2 * k + k % 2, 2 * k + 1 - k % 2),
     "blocked": lambda k, n: (k, n + k),
 }
+# Interleaved, but a pair's qubits are up, up, down, down. An error early in its circuit then moves an electron
+# within the pair, which costs far less energy than losing two.
+NESTED = "nested"
 _NO_WORSE = 0.98  # of what localised orbitals keep within fragments, which natural ones must reach to be taken
 _SLIGHT = 0.03  # of an orbital's mean share of the correlation energy: no reason to make a group larger
 _SCATTER = 0.7  # of the logarithm of the ties between orbitals, so that restarts try other orders
@@ -152,7 +155,10 @@ class Correlations:
             ]
             places = _along_a_line(ties, runs + [[k] for k in range(size) if not any(k in run for run in runs)])
             orbitals.append(own[:, places])
-            qubits.append(2 * len(order) + np.array(PATTERNS[pattern](np.arange(size), size)))
+            qubits.append(
+                2 * len(order)
+                + np.array(PATTERNS["interleaved" if pattern == NESTED else pattern](np.arange(size), size))
+            )
             order += [group[k] for k in places]
         qubit_of, place = np.hstack(qubits), {orbital: k for k, orbital in enumerate(order)}
         pairs = [
@@ -160,6 +166,10 @@ class Correlations:
             for i, a in self._partners
             if basis == "pairs" and any({i, a} <= {*group} for group in groups)
         ]
+        for own in pairs if pattern == NESTED else ():
+            moved = np.arange(qubit_of.size)
+            moved[np.sort(own)] = own.min() + np.array([0, 3, 1, 2])
+            qubit_of = moved[qubit_of]
         sizes = np.array(list(map(len, groups)))
         return Layout(
             np.hstack(orbitals), self._occupied[:, order], qubit_of, sizes, np.array(pairs, int).reshape(-1, 4)

@@ -74,7 +74,9 @@ class Bricks(Move):
         for qubits in self.start.layout.pairs:
             a, b, c, d = sorted(qubits.tolist())
             if {(a, b), (b, c), (c, d)} <= self._edges and len(axes) // REFLECTION + 3 <= room:
-                angles[[a, b, c, d]] = 0, abs(angles[b] - o.PAIR_ANGLE), math.pi, 0
+                # Each of the others is b's value or its opposite, as in the determinant.
+                differences = np.abs(angles[[a, c, d]] - angles[[b, b, c]])
+                angles[[a, c, d]], angles[b] = differences, abs(angles[b] - o.PAIR_ANGLE)
                 axes += [axis for pair in ((b, c), (a, b), (c, d)) for axis in axes_of(pair, REFLECTION)]
                 turns += [0, math.pi / 2, math.pi / 2, 0, 0, math.pi / 2]  # a reflection is CX onto its turned qubit
         zeros = np.zeros(len(axes))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchprop.fermions.determinants.sector import dimension
-from torchprop.fermions.fragments.layout import BASES, PATTERNS, Correlations, Layout, best_grouping
+from torchprop.fermions.fragments.layout import BASES, NESTED, PATTERNS, Correlations, Layout, best_grouping
 from torchprop.fermions.hamiltonian import FermionHamiltonian
 from torchprop.fermions.mean_field import MeanField
 from torchprop.growth import options as o
@@ -51,7 +51,8 @@ class Plans:
 
     def layout_of(self, plan: Plan, rng: np.random.Generator | None) -> Layout:
         correlations, groups, _ = self._grouped[plan.most]
-        return correlations.layout(groups, plan.basis, plan.pattern, rng)
+        is_nested = self._limits.is_noisy and plan.basis == "pairs"
+        return correlations.layout(groups, plan.basis, NESTED if is_nested else plan.pattern, rng)
 
     def _shapes(self, most: int) -> np.ndarray:
         """[qubits, enough depth, correlation energy] for each fragment that can have gates."""

@@ -1,0 +1,85 @@
+"""What Aer makes of a device's circuits: the reference for forecasts and measurements, here and in the tests."""
+
+from __future__ import annotations
+
+import functools
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.quantum_info import DensityMatrix, PauliList, SparsePauliOp
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
+
+
+@functools.cache
+def _simulator(backend: Any) -> AerSimulator:
+    noise = None if backend is None else NoiseModel.from_backend(backend, readout_error=False)
+    return AerSimulator(method="density_matrix", noise_model=noise)
+
+
+def light_cone(circuit: QuantumCircuit, qubits: list[int]) -> tuple[QuantumCircuit, int]:
+    """The gates and delays that the state of these qubits depends on, and how many qubits they use."""
+    inside, kept, cone = {circuit.qubits[q] for q in qubits}, [], QuantumCircuit(circuit.qubits)
+    for each in circuit.data[::-1]:
+        if each.name != "measure" and inside.intersection(each.qubits):
+            inside.update(each.qubits)
+            kept.append(each)
+    for each in kept[::-1]:
+        cone.append(each)
+    return cone, len(inside)
+
+
+def density_matrix(backend: Any, circuit: QuantumCircuit, qubits: list[int]) -> DensityMatrix:
+    """Without a backend there is no noise."""
+    cone = light_cone(circuit, qubits)[0]
+    cone.save_density_matrix(qubits)
+    return _simulator(backend).run(cone).result().data()["density_matrix"]
+
+
+def support_of(observable: SparsePauliOp) -> list[int]:
+    return np.flatnonzero((observable.paulis.x | observable.paulis.z).any(0)).tolist()
+
+
+def restricted(observable: SparsePauliOp, qubits: list[int]) -> SparsePauliOp:
+    paulis = PauliList.from_symplectic(observable.paulis.z[:, qubits], observable.paulis.x[:, qubits])
+    return SparsePauliOp(paulis, observable.coeffs)
+
+
+def energy(backend: Any, circuit: QuantumCircuit, observable: SparsePauliOp) -> float:
+    qubits = support_of(observable)
+    return density_matrix(backend, circuit, qubits).expectation_value(restricted(observable, qubits)).real
+
+
+class Sampler:
+    """Draws from Aer's probabilities, which it keeps, so that a hundred seeds take little longer than one.
+
+    `flips` are the chances that a 0 and a 1 are misread, for each of the device's qubits or for all.
+    """
+
+    def __init__(self, backend: Any, flips: Any = (0.0, 0.0), seed: int = 0) -> None:
+        self._backend, self.flips, self.rng, self._known = backend, flips, np.random.default_rng(seed), dict[str, Any]()
+
+    def _probabilities(self, circuit: QuantumCircuit, qubits: list[int]) -> np.ndarray:
+        key = repr(
+            [(each.name, each.params, [circuit.find_bit(q).index for q in each.qubits]) for each in circuit.data]
+        )
+        if key not in self._known:
+            self._known[key] = density_matrix(self._backend, circuit, qubits).probabilities().clip(0)
+        table, flips = self._known[key].reshape([2] * len(qubits)), np.broadcast_to(self.flips, (circuit.num_qubits, 2))
+        for up, down in flips[qubits[::-1]]:
+            table = np.tensordot(table, [[1 - up, up], [down, 1 - down]], (0, 0))
+        return table.ravel() / table.sum()
+
+    def run(self, pubs: Any, *, shots: int) -> Any:
+        results, chances = [], dict[int, np.ndarray]()
+        for (circuit,) in pubs:
+            qubits = [circuit.find_bit(each.qubits[0]).index for each in circuit.data if each.name == "measure"]
+            if id(circuit) not in chances:
+                chances[id(circuit)] = self._probabilities(circuit, qubits)
+            drawn = self.rng.choice(2 ** len(qubits), shots, p=chances[id(circuit)])
+            bits = BitArray.from_bool_array(drawn[:, None] >> np.arange(len(qubits)) & 1 == 1, "little")
+            results.append(SamplerPubResult(DataBin(**{circuit.cregs[0].name: bits})))
+        return SimpleNamespace(result=lambda: PrimitiveResult(results))

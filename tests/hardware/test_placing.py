@@ -1,0 +1,160 @@
+import math
+import pickle
+import warnings
+from itertools import combinations
+
+import networkx
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_ibm_runtime import EstimatorV2
+from qiskit_ibm_runtime.utils.utils import is_isa_circuit
+
+import torchprop as tp
+from experiments import aer
+from torchprop.hardware import Hardware, files, place
+from torchprop.hardware.embedding import Costs
+from torchprop.hardware.forecast import Budget, Forecast
+from torchprop.hardware.noise import noisy_operations
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*so it is routed")
+
+
+def problem(size, periodic=False, depth=2, seed=0):
+    lattice = tp.lattices.chain(size, periodic=periodic)
+    circuit = tp.ansatz.hardware_efficient(lattice, depth=depth)
+    theta = torch.from_numpy(np.random.default_rng(seed).normal(0, 0.7, len(circuit.parameter_names)))
+    return circuit, theta, tp.hamiltonians.xxz(lattice) + tp.PauliSum([(0.3, "Y0"), (-2, "Z1"), (1.5, "")])
+
+
+def clean(circuit, theta, hamiltonian):
+    return tp.expectation(circuit, hamiltonian)(theta=theta).item()
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "periodic"),
+    [("Boston", 10, False), ("Miami", 6, True), ("Sherbrooke", 5, True), ("CairoV2", 7, False)],
+)
+def test_the_forecast_is_that_of_aer(fake, name, size, periodic):
+    backend, device = fake(name)
+    placed = place(*(given := problem(size, periodic)), device, retrain=False)
+    shift = aer.energy(backend, *placed.to_pub()) - placed.energy
+    assert abs(shift) > 1e-2 and placed.noisy_energy - placed.energy == pytest.approx(shift, rel=1e-5)
+    assert placed.energy == pytest.approx(clean(*given)) and placed.noisy_uncertainty == 0
+    assert clean(placed.circuit, placed.theta, given[2]) == pytest.approx(placed.energy)
+    assert is_isa_circuit(placed.to_pub()[0], backend.target) == "" and "delay" in placed.to_pub()[0].count_ops()
+
+
+@pytest.mark.parametrize("name", ["Boston", "Miami", "Sherbrooke", "GuadalupeV2", "all-to-all"])
+def test_the_pub_runs_in_the_runtimes_estimator(fake, name):
+    backend, device = (GenericBackendV2(5, seed=1),) * 2 if name == "all-to-all" else fake(name)
+    placed = place(*problem(3, depth=1), device, max_seconds=3)
+    data = EstimatorV2(backend).run([placed.to_pub()], precision=0.03).result()[0].data
+    assert float(data.evs) == pytest.approx(placed.noisy_energy, abs=0.6) and placed.noisy_energy < -3
+
+
+@given(
+    gates=st.sampled_from([("rz", "rx", "rxx"), ("u", "rzz"), ("rz", "sx", "ecr"), ("ry", "rz", "cx")]),
+    seed=st.integers(0, 99),
+    parallel=st.booleans(),
+)
+@settings(max_examples=12)
+def test_any_gates_give_the_same_state_and_the_noise_of_propagation(gates, seed, parallel):
+    rng, circuit = np.random.default_rng(seed), tp.Circuit(4, initial_state="+r1-")
+    for name in rng.choice(["rzz", "rxx", "cry", "cp"], 5):
+        getattr(circuit, name)(rng.uniform(-7, 7), *rng.permutation(4)[:2].tolist())
+    circuit.swap(0, 2)
+    hamiltonian, device = problem(4)[2], Hardware.uniform(5, gates=gates, parallel=parallel, t1=5e-6, t2=4e-6)
+    placed = place(circuit, [], hamiltonian, device, retrain=False)
+    native = placed.to_pub()[0]
+    assert aer.energy(None, *placed.to_pub()) == pytest.approx(clean(circuit, torch.zeros(0), hamiltonian), abs=1e-7)
+    assert set(native.count_ops()) <= {*gates, "delay"}
+    assert all(0 < each.params[0] <= math.pi / 2 + 1e-12 for each in native.data if each.name in ("rzz", "rxx"))
+    noisy = tp.Circuit(len(placed.layout))._with_operations(noisy_operations(placed._native))
+    assert placed.noisy_energy == pytest.approx(tp.propagate(noisy, hamiltonian)().item())
+
+
+def test_gates_in_turn_take_longer():
+    def duration(parallel):
+        circuit = tp.Circuit(4, initial_state="+0+0")
+        circuit.cz(0, 1), circuit.cz(2, 3)
+        device = Hardware.uniform(4, parallel=parallel)
+        native = place(circuit, [], tp.PauliSum([(1, "X0")]), device, retrain=False).to_pub()[0]
+        return native.estimate_duration(device._target)
+
+    assert duration(False) - duration(True) >= 68e-9 - 1e-12
+
+
+def test_the_best_qubits_go_to_the_gate_that_matters():
+    errors = [{"edge": [k, k + 1], "two_qubit_error": error} for k, error in enumerate([0.02, 0.3, 0.001, 0.3, 0.05])]
+    described = {"qubits": 6, "edges": [each["edge"] for each in errors], "gates": ["u", "cx"], "exceptions": errors}
+    with warnings.catch_warnings(action="ignore"):
+        device = Hardware(*files.described(described, "uneven"))
+    circuit = tp.Circuit(4, initial_state="+0+0")
+    circuit.cx(0, 1), circuit.cx(2, 3)
+    for strong, weak in ((0, 2), (2, 0)):
+        hamiltonian = tp.PauliSum([(-9, f"Z{strong} Z{strong + 1}"), (-1, f"Z{weak} Z{weak + 1}")])
+        layout = place(circuit, [], hamiltonian, device, retrain=False).layout
+        assert ({*layout[strong : strong + 2]}, {*layout[weak : weak + 2]}) == ({2, 3}, {0, 1})
+
+
+def test_large_models_embed_and_avoid_what_is_dead(fake):
+    boston, miami = fake("Boston")[1], fake("Miami")[1]
+    layout = Costs(boston).layout_for(networkx.path_graph(110))
+    assert len(set(layout)) == 110 and set(zip(layout, layout[1:], strict=False)) <= set(boston.edges)
+    edges, layout = Costs(miami).native_edges(tp.lattices.square(10, 10).edges, 100)
+    assert 160 < len(edges) < 180 and {(layout[a], layout[b]) for a, b in edges} <= set(miami.edges)
+
+
+def test_routing_says_its_cost():
+    with pytest.warns(UserWarning, match=r"routed: that takes its two-qubit gates from 4 to \d+"):
+        placed = place(*problem(4, periodic=True, depth=1), Hardware.uniform(6), retrain=False)
+    assert placed.two_qubit_gates == 4 + placed.routing_gates > 4
+    everywhere = Hardware.uniform(combinations(range(4), 2))
+    assert place(*problem(4, periodic=True, depth=1), everywhere, retrain=False).routing_gates == 0
+
+
+def test_retraining_lowers_the_true_noisy_energy(fake):
+    backend, device = fake("GuadalupeV2")
+    circuit, theta, hamiltonian = problem(4)
+    theta = tp.training.train(tp.propagate(circuit, hamiltonian), theta, tp.training.Options("lbfgs")).best_theta
+    before, after = (place(circuit, theta, hamiltonian, device, retrain=flag) for flag in (False, True))
+    assert after.noisy_energy == pytest.approx(aer.energy(backend, *after.to_pub()))
+    assert after.noisy_energy < before.noisy_energy - 1e-3
+    assert pickle.loads(pickle.dumps(after)).to_pub() == after.to_pub()
+
+
+def test_retraining_keeps_the_electrons():
+    ion = tp.fermions.molecule("H 0 0 0; H 0 0 0.74", charge=1, spin=1)
+    circuit = ion.hartree_fock_circuit()
+    for qubit in range(4):
+        circuit.ry(0.01, qubit)
+    device, ground = Hardware.uniform(4), tp.reference.ground_energy(ion).energy
+    assert place(circuit, [], ion, device).energy == pytest.approx(ground, abs=1e-3)
+    assert place(circuit, [], ion.to_qubits(), device).energy < ground - 0.3
+
+
+@pytest.mark.parametrize("gates", [("rz", "sx", "cz"), ("u", "cx")])
+def test_a_truncated_forecast_covers_the_exact_one_and_retrains(monkeypatch, gates):
+    placed = place(*problem(12, depth=3), Hardware.uniform(12, gates=gates), retrain=False)
+    operations = list(noisy_operations(placed._native))
+    exact = Forecast(operations, placed._words, Budget(9, 10**9))
+    monkeypatch.setattr("torchprop.hardware.network._MOST_TENSORS", 0)
+    truncated = Forecast(operations, placed._words, Budget(0.2, 10**9))
+    assert exact.network and not truncated.network
+    assert abs(truncated.value - exact.value) <= truncated.uncertainty < 0.3 * abs(exact.value - placed.energy)
+    angles, value = truncated.retrained(Budget(1, 10**9))
+    assert exact.at(angles) == pytest.approx(value, abs=3 * truncated.uncertainty) and value < exact.value - 0.1
+
+
+def test_bad_circuits():
+    circuit, theta, hamiltonian = problem(3)
+    with pytest.raises(ValueError, match="every angle needs a value"):
+        place(circuit, None, hamiltonian, Hardware.uniform(3))
+    with pytest.raises(ValueError, match="noise channel"):
+        place(circuit.with_noise(two_qubit=0.1), theta, hamiltonian, Hardware.uniform(3))
+    with pytest.raises(ValueError, match="does not fit the working parts"):
+        place(circuit, theta, hamiltonian, Hardware.uniform([(0, 1), (2, 3)]))

@@ -1,0 +1,114 @@
+"""The group `hardware`: the quantum device that it names, and what a run writes for that device."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from omegaconf import OmegaConf
+from torch import Tensor
+
+from torchprop import _checks, lattices
+from torchprop._extras import require
+from torchprop._files import atomic_path, write_text
+from torchprop.circuit.circuit import Circuit
+from torchprop.cli.run import Run
+from torchprop.hardware import Hardware, Placed, place
+from torchprop.hardware.words import LETTERS
+
+
+def _of_ibm(name: Any) -> Any:
+    """A fake backend's class is named after it, so that only one need be loaded."""
+    if not isinstance(name, str):
+        raise TypeError(f"hardware.name must be text, got {name!r}")
+    if not name.startswith("fake"):
+        return require("qiskit_ibm_runtime", "ibm").QiskitRuntimeService().backend(name)
+    kinds = vars(require("qiskit_ibm_runtime.fake_provider", "ibm")).values()
+    fakes = {kind.backend_name: kind for kind in kinds if isinstance(getattr(kind, "backend_name", None), str)}
+    return fakes[_checks.choice(name, "hardware.name", sorted(fakes))]()
+
+
+def _lattice(name: str | None, own: lattices.Lattice) -> lattices.Lattice:
+    size = own.num_qubits
+    if name is None or _checks.choice(name, "hardware.lattice", ("chain", "square", "heavy_hex", "all")) == "chain":
+        return own if name is None else lattices.chain(size)
+    if name == "all":
+        return lattices.from_edges(combinations(range(size), 2), num_qubits=size)
+    return lattices.square(*[math.isqrt(size - 1) + 1] * 2) if name == "square" else lattices.heavy_hex()
+
+
+def hardware_of(run: Run, lattice: lattices.Lattice) -> Hardware | None:
+    """For a problem on this lattice. It is asked for before any work, so that a bad one costs no time."""
+    if run.config.get("hardware") is None:
+        return None
+    settings: Any = OmegaConf.to_container(run.config.hardware, resolve=True, throw_on_missing=True)
+    _checks.flag(settings.pop("retrain"), "hardware.retrain")
+    _checks.real(settings.pop("max_seconds"), "hardware.max_seconds", 0)
+    if (source := _checks.choice(settings.pop("source"), "hardware.source", ("ibm", "file", "uniform"))) == "uniform":
+        hardware = Hardware.uniform(_lattice(settings.pop("lattice"), lattice), **settings)
+    elif source == "file":
+        hardware = Hardware.from_file(run.path(settings["path"]))
+    else:
+        hardware = Hardware.from_qiskit(_of_ibm(settings["name"]))
+    hardware._check_room(lattice.num_qubits)
+    require("qiskit", "qiskit")
+    return hardware
+
+
+def placed_on(run: Run, hardware: Hardware, circuit: Circuit, theta: Tensor, observable: Any, retrain: bool) -> Placed:
+    limits = {"max_seconds": run.config.hardware.max_seconds, "max_memory": run.config.max_memory}
+    with run.timed("placement"):
+        return place(circuit, theta, observable, hardware, retrain=retrain and run.config.hardware.retrain, **limits)
+
+
+def _write_observable(run: Run, placed: Placed) -> None:
+    """As the arguments of `SparsePauliOp.from_sparse_list`. A large molecule's would not fit in memory as a list."""
+    words, sites, letters = placed._words, np.array(placed.layout), np.array(list(LETTERS))
+    with atomic_path(run.folder / "device-observable.json") as scratch, scratch.open("w", encoding="utf-8") as file:
+        file.write(f'{{"num_qubits": {placed._native.hardware.num_qubits}, "sparse_list": [\n')
+        for row, coefficient in zip(words.letters, words.coefficients.tolist(), strict=True):
+            qubits = np.flatnonzero(row)
+            file.write(
+                json.dumps(["".join(letters[row[qubits]].tolist()), sites[qubits].tolist(), coefficient]) + ",\n"
+            )
+        file.write(json.dumps(["", [], words.constant]) + "\n]}\n")
+
+
+def report(run: Run, placed: Placed, stages: Sequence[Placed], mean_field: float | None) -> dict[str, Any]:
+    """Write the device's files and the plot, say the forecast, and return the keys for result.json."""
+    hardware, circuit = placed._native.hardware, placed._native.to_qiskit()
+    with atomic_path(run.folder / "device-circuit.qpy") as scratch, scratch.open("wb") as file:
+        require("qiskit.qpy", "qiskit").dump(circuit, file)
+    write_text(run.folder / "device-circuit.qasm", require("qiskit.qasm3", "qiskit").dumps(circuit))
+    _write_observable(run, placed)
+    header = ["two_qubit_gates", "two_qubit_depth", "energy", "uncertainty", "noisy_energy", "noisy_uncertainty"]
+    rows = [[getattr(stage, key) for key in header] for stage in stages]
+    run.table("device.csv", [*header, "chosen"], ([*row, s is placed] for row, s in zip(rows, stages, strict=True)))
+    with run.figure("device.png") as axes:
+        gates, _, clean, margins, noisy, noisy_margins = zip(*rows, strict=True)
+        axes.errorbar(gates, clean, margins, fmt="o", markersize=3, label="without noise")
+        axes.errorbar(gates, noisy, noisy_margins, fmt="s", markersize=3, label="forecast")
+        axes.plot(placed.two_qubit_gates, placed.noisy_energy, "ko", markersize=10, fillstyle="none", label="chosen")
+        if mean_field is not None:
+            axes.axhline(mean_field, color="black", linestyle=":", label="mean field")
+        axes.set(xlabel="two-qubit gates", ylabel="value" if mean_field is None else "energy", title=hardware.name)
+        axes.legend()
+
+    margin = f" ± {placed.noisy_uncertainty:.2g}" * bool(placed.noisy_uncertainty)
+    sizes = f"{placed.two_qubit_gates:,} two-qubit gates at a depth of {placed.two_qubit_depth:,}"
+    run.say(f"{'forecast':17} {placed.noisy_energy:.6f}{margin} on {hardware.name}, with {sizes}")
+    beats = None if mean_field is None else bool(placed.two_qubit_gates and placed.noisy_energy < mean_field)
+    if beats is False:
+        run.say(f"on this device nothing beats the mean field, whose energy of {mean_field:.6f} needs no device")
+    return {
+        "noisy_energy": placed.noisy_energy,
+        "noisy_uncertainty": placed.noisy_uncertainty,
+        "mean_field_energy": mean_field,
+        "beats_mean_field": beats,
+        "hardware": {"name": hardware.name, "avoided": hardware.avoided, "layout": placed.layout}
+        | {key: getattr(placed, key) for key in (*header[:3], "routing_gates")},
+    }
