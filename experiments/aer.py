@@ -10,14 +10,23 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.quantum_info import DensityMatrix, PauliList, SparsePauliOp
+from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
 
 @functools.cache
-def _simulator(backend: Any) -> AerSimulator:
-    noise = None if backend is None else NoiseModel.from_backend(backend, readout_error=False)
-    return AerSimulator(method="density_matrix", noise_model=noise)
+def _simulator(backend: Any, qubits: frozenset[int]) -> AerSimulator:
+    """With the noise of these qubits alone, since that of a large device takes many seconds to make."""
+    if backend is None:
+        return AerSimulator(method="density_matrix")
+    whole = backend.target
+    target = Target(num_qubits=whole.num_qubits, dt=whole.dt, qubit_properties=whole.qubit_properties)
+    for name in whole.operation_names:
+        if own := {on: each for on, each in whole[name].items() if on and qubits.issuperset(on)}:
+            target.add_instruction(whole.operation_from_name(name), own, name)
+    part = SimpleNamespace(version=2, target=target, dt=whole.dt, operation_names=list(target.operation_names))
+    return AerSimulator(method="density_matrix", noise_model=NoiseModel.from_backend(part, readout_error=False))
 
 
 def light_cone(circuit: QuantumCircuit, qubits: list[int]) -> tuple[QuantumCircuit, int]:
@@ -36,7 +45,8 @@ def density_matrix(backend: Any, circuit: QuantumCircuit, qubits: list[int]) -> 
     """Without a backend there is no noise."""
     cone = light_cone(circuit, qubits)[0]
     cone.save_density_matrix(qubits)
-    return _simulator(backend).run(cone).result().data()["density_matrix"]
+    used = frozenset(cone.find_bit(qubit).index for each in cone.data for qubit in each.qubits)
+    return _simulator(backend, used).run(cone).result().data()["density_matrix"]
 
 
 def support_of(observable: SparsePauliOp) -> list[int]:

@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit_ibm_runtime import EstimatorV2
+from qiskit_ibm_runtime import EstimatorV2, server_side
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 
 import torchprop as tp
@@ -48,11 +48,13 @@ def test_the_forecast_is_that_of_aer(fake, name, size, periodic):
     assert is_isa_circuit(placed.to_pub()[0], backend.target) == "" and "delay" in placed.to_pub()[0].count_ops()
 
 
-@pytest.mark.parametrize("name", ["Boston", "Miami", "Sherbrooke", "GuadalupeV2", "all-to-all"])
+@pytest.mark.parametrize("name", ["Boston", "Miami", "Sherbrooke", "ManilaV2", "all-to-all"])
 def test_the_pub_runs_in_the_runtimes_estimator(fake, name):
     backend, device = (GenericBackendV2(5, seed=1),) * 2 if name == "all-to-all" else fake(name)
     placed = place(*problem(3, depth=1), device, max_seconds=3)
-    data = EstimatorV2(backend).run([placed.to_pub()], precision=0.03).result()[0].data
+    # The client's estimator measures every qubit of the device, which Aer cannot do for a large one.
+    estimator = (EstimatorV2 if backend.num_qubits < 10 else server_side.EstimatorV2)(backend)
+    data = estimator.run([placed.to_pub()], precision=0.03).result()[0].data
     assert float(data.evs) == pytest.approx(placed.noisy_energy, abs=0.6) and placed.noisy_energy < -3
 
 
@@ -120,7 +122,9 @@ def test_routing_says_its_cost():
 def test_retraining_lowers_the_true_noisy_energy(fake):
     backend, device = fake("GuadalupeV2")
     circuit, theta, hamiltonian = problem(4)
-    theta = tp.training.train(tp.propagate(circuit, hamiltonian), theta, tp.training.Options("lbfgs")).best_theta
+    theta = tp.training.train(
+        tp.propagate(circuit, hamiltonian), theta, tp.training.Options(optimizer="lbfgs")
+    ).best_theta
     before, after = (place(circuit, theta, hamiltonian, device, retrain=flag) for flag in (False, True))
     assert after.noisy_energy == pytest.approx(aer.energy(backend, *after.to_pub()))
     assert after.noisy_energy < before.noisy_energy - 1e-3
@@ -129,7 +133,7 @@ def test_retraining_lowers_the_true_noisy_energy(fake):
 
 def test_retraining_keeps_the_electrons():
     ion = tp.fermions.molecule("H 0 0 0; H 0 0 0.74", charge=1, spin=1)
-    circuit = ion.hartree_fock_circuit()
+    circuit = ion.hartree_fock_state()
     for qubit in range(4):
         circuit.ry(0.01, qubit)
     device, ground = Hardware.uniform(4), tp.reference.ground_energy(ion).energy

@@ -80,8 +80,14 @@ def _operations_of(circuit: Any) -> list[Operation]:
     return [Operation(each.name, tuple(map(place.get, each.qubits)), tuple(each.params)) for each in circuit.data]  # type: ignore[arg-type]
 
 
+def _options(hardware: Hardware) -> dict[str, Any]:
+    """Qiskit's table of equal gates has no way to a basis without sx or u, but its synthesis has."""
+    is_in_table = "u" in hardware.gates or {"rz", "sx"} <= set(hardware.gates)
+    return {"seed_transpiler": 0, "translation_method": "translator" if is_in_table else "synthesis"}
+
+
 def _transpiled(circuit: Any, hardware: Hardware, layout: Sequence[int] | None, level: int, **options: Any) -> Any:
-    qiskit, options = require("qiskit", "qiskit"), {"seed_transpiler": 0, **options}
+    qiskit, options = require("qiskit", "qiskit"), _options(hardware) | options
     layout = None if layout is None else list(layout)
     try:
         return qiskit.transpile(
@@ -115,7 +121,8 @@ def scheduled(gates: Sequence[Operation], layout: Sequence[int], hardware: Hardw
             circuit.append(each)
             if len(each.qubits) == 2:
                 circuit.barrier(list(layout))
-    timed = _operations_of(_transpiled(circuit, hardware, everyone, 0, scheduling_method="alap"))
+    options = {"scheduling_method": "alap", "translation_method": "translator"}  # which leaves native gates alone
+    timed = _operations_of(_transpiled(circuit, hardware, everyone, 0, **options))
     used = [op for op in timed if op.name != "barrier" and op.qubits[0] in place]
     return [op._replace(qubits=tuple(place[site] for site in op.qubits)) for op in used]
 
@@ -131,7 +138,7 @@ def translated(circuit: Any, hardware: Hardware, layout: Sequence[int] | None) -
 
     direct = math.inf
     if layout is None:
-        anywhere = require("qiskit", "qiskit").transpile(circuit, basis_gates=hardware.gates, seed_transpiler=0)
+        anywhere = require("qiskit", "qiskit").transpile(circuit, basis_gates=hardware.gates, **_options(hardware))
         direct = anywhere.num_nonlocal_gates()
         tries = (_transpiled(circuit, hardware, None, _LEVEL + 1, seed_transpiler=seed) for seed in range(_ROUTINGS))
         found = min(tries, key=lambda found: (error_of(found), len(found)))
