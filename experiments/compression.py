@@ -1,58 +1,153 @@
 """The figures of docs/evolution.md, each in a fresh process after its kernels are loaded.
 
-python -m experiments.compression [name ...]
+python -m experiments.compression [rows=[ising-9,10x10]] [seconds=200]
+
+Qiskit reads the exported circuit. On a chain, quimb's matrix product state of V U† then gives the global infidelity,
+1 - |Tr V U†|² / 4ⁿ, beside that of Trotter's circuit on even and odd bonds; up to ten qubits, dense matrices give the loss.
 """
 
 from __future__ import annotations
 
+import itertools
 import resource
 import subprocess
 import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import quimb.tensor as qtn
+from omegaconf import OmegaConf
+from qiskit import qasm2
+from qiskit.converters import circuit_to_dag
+from qiskit.quantum_info import Operator, SparsePauliOp
+from qiskit.transpiler.passes import ConsolidateBlocks
+from scipy.linalg import expm
 
 import torchprop as tp
 from experiments.measuring import timed
 from torchprop.lattices import Lattice, chain, heavy_hex, square
+
+_SUZUKI = 1 / (4 - 4 ** (1 / 3))
+_FOURTH_ORDER, _REFERENCE_STEP = (_SUZUKI, _SUZUKI, 1 - 4 * _SUZUKI, _SUZUKI, _SUZUKI), 0.16
+_CUTOFF = 1e-5  # of a circuit's loss: the weight that one split of the state may drop
+Layer = list[tuple[tuple[int, ...], np.ndarray]]  # the first qubit of a matrix is its higher bit
+
+
+def _tilted(size: int, spread: float = 0.0) -> tp.PauliSum:
+    """ZZ + 0.75 X + 0.6 Z, with each coefficient times a random number within `spread` of 1."""
+    terms = [(1.0, f"Z{k} Z{k + 1}") for k in range(size - 1)]
+    terms += [(value, f"{letter}{k}") for value, letter in ((0.75, "X"), (0.6, "Z")) for k in range(size)]
+    factors = np.random.default_rng(0).uniform(1 - spread, 1 + spread, len(terms))
+    return tp.PauliSum((factor * value, word) for factor, (value, word) in zip(factors, terms, strict=True))
+
+
+def _xxz(size: int) -> tp.PauliSum:
+    bonds = [(c, f"{p}{k} {p}{k + 1}") for k in range(size - 1) for p, c in zip("XYZ", (1, 1, -0.5), strict=True)]
+    return tp.PauliSum(bonds + [(0.75, f"X{k}") for k in range(size)])
 
 
 def _ising(lattice: Lattice) -> tp.PauliSum:
     return -tp.hamiltonians.ising(lattice)
 
 
-PROBLEMS = {
-    "3x3-of-8": ("Ising 3 × 3, against eight Trotter steps", lambda: _ising(square(3, 3)), 8),
-    **{f"{n}x{n}": (f"Ising {n} × {n}", lambda n=n: _ising(square(n, n)), None) for n in (3, 7, 10, 14)},
-    **{f"chain-{n}": (f"Ising chain of {n:,}", lambda n=n: _ising(chain(n)), None) for n in (100, 1000)},
-    "heavy-hex": ("Ising, heavy-hex lattice of 127", lambda: _ising(heavy_hex()), None),
-    "heisenberg": ("Heisenberg chain of 100", lambda: tp.hamiltonians.xxz(100), None),
+ROWS: dict[str, tuple[Callable[[], tp.PauliSum], float, dict[str, Any]]] = {
+    **{f"ising-{count}": (lambda: _tilted(50), 2.0, {"layers": count}) for count in (7, 9, 13)},
+    "ising-10-qubits": (lambda: _tilted(10), 2.0, {"layers": 9}),
+    **{f"xxz-{count}": (lambda: _xxz(50), 0.25, {"layers": count}) for count in (7, 9, 11, 13)},
+    "random": (lambda: _tilted(50, 0.5), 2.0, {"layers": 9}),
+    "10x10": (lambda: _ising(square(10, 10)), 0.42, {"layers": 8}),
+    "heavy-hex": (lambda: _ising(heavy_hex()), 0.42, {"layers": 6}),
+    "ising-steps": (lambda: _tilted(50), 2.0, {"steps": 4}),
+    "3x3-of-8": (lambda: _ising(square(3, 3)), 0.42, {"target_steps": 8}),
+    **{f"{n}x{n}-steps": (lambda n=n: _ising(square(n, n)), 0.42, {}) for n in (7, 10)},  # type: ignore[misc]
+    "chain-1000-steps": (lambda: _ising(chain(1000)), 0.42, {}),
 }
 
 
-def measure(name: str) -> None:
-    title, model, target_steps = PROBLEMS[name]
+@dataclass
+class Settings:
+    rows: list[str] = field(default_factory=lambda: list(ROWS))
+    seconds: float = 200
+
+
+def _bond_terms(hamiltonian: tp.PauliSum) -> list[np.ndarray]:
+    size = hamiltonian.num_qubits
+    terms = [np.zeros((4, 4), complex) for _ in range(size - 1)]
+    for letters, qubits, value in hamiltonian.to_qiskit().to_sparse_list():
+        bonds = [k for k in range(size - 1) if {*qubits} <= {k, k + 1}]
+        for k in bonds:
+            word = SparsePauliOp.from_sparse_list([(letters, [k + 1 - q for q in qubits], value)], 2)
+            terms[k] += word.to_matrix() / len(bonds)
+    return terms
+
+
+def _trotter(terms: list[np.ndarray], duration: float, steps: int, shares: tuple[float, ...]) -> list[Layer]:
+    parts = ((side, share * duration / steps / 2) for share in shares * steps for side in (0, 1, 1, 0))
+    runs = ((side, sum(time for _, time in run)) for side, run in itertools.groupby(parts, lambda part: part[0]))
+    return [[((k, k + 1), expm(-1j * time * terms[k])) for k in range(side, len(terms), 2)] for side, time in runs]
+
+
+def _exported(result: Any) -> list[Layer]:
+    circuit = ConsolidateBlocks(force_consolidate=True)(qasm2.loads(result.circuit.to_qasm(result.theta)))
+    layers = (layer["graph"].op_nodes() for layer in circuit_to_dag(circuit).layers())
+    return [
+        [(tuple(circuit.find_bit(q).index for q in n.qargs[::-1]), Operator(n.op).data) for n in own] for own in layers
+    ]
+
+
+def infidelity(layers: list[Layer], hamiltonian: tp.PauliSum, duration: float, cutoff: float) -> float:
+    """Each layer is followed by its share of U† on the other side, which keeps the bonds small."""
+    size, terms, identity = hamiltonian.num_qubits, _bond_terms(hamiltonian), np.eye(2).ravel() / np.sqrt(2) + 0j
+    start = qtn.MPS_product_state([identity] * size)
+    state, info, share = start.copy(), dict[str, Any](), duration / len(layers)
+    back = _trotter(terms, -share, int(np.ceil(share / _REFERENCE_STEP)), _FOURTH_ORDER)
+    for count, (is_ours, gates) in enumerate((own is ours, own) for ours in layers for own in (ours, *back)):
+        for qubits, matrix in sorted(gates, key=lambda gate: gate[0], reverse=bool(count % 2)):
+            sides = (matrix, np.eye(len(matrix))) if is_ours else (np.eye(len(matrix)), matrix.T)
+            if len(qubits) == 1:
+                state.gate_(np.kron(*sides), qubits, contract=True)
+            else:
+                both = np.einsum("abcd,efgh->aebfcgdh", *(side.reshape(2, 2, 2, 2) for side in sides))
+                state.gate_with_auto_swap_(both.reshape(16, 16), qubits, info=info, cutoff=cutoff, cutoff_mode="rsum2")
+    return 1 - abs(start.H @ state) ** 2 / abs(state.H @ state)
+
+
+def _dense_loss(result: Any, hamiltonian: tp.PauliSum, duration: float) -> float:
+    size, ours = hamiltonian.num_qubits, Operator(qasm2.loads(result.circuit.to_qasm(result.theta))).data
+    both = ours @ expm(1j * duration * hamiltonian.to_qiskit().to_matrix())
+    words = (SparsePauliOp.from_sparse_list([(p, [q], 1)], size).to_matrix(True) for q in range(size) for p in "XYZ")
+    return sum(np.linalg.norm(word @ both - both @ word) ** 2 for word in words) / (12 * size * 2**size)
+
+
+def measure(name: str, seconds: float) -> None:
+    model, duration, options = ROWS[name]
     hamiltonian = model()
     for qubits in (2, 100, 160, 200):  # the kernels are compiled for each length of a word
-        tp.evolve(
-            tp.ansatz.trotter(tp.hamiltonians.ising(qubits), 1, time=0.1), tp.PauliSum([(1, "Z0")]), threshold=0.1
-        )
-    tp.training.compress(tp.hamiltonians.ising(24), 0.1, 1, target_steps=2)
-    seconds, result = timed(
-        lambda: tp.training.compress(hamiltonian, 0.42, 2, target_steps=target_steps, max_memory="8GB")
-    )
+        circuit = tp.ansatz.trotter(tp.hamiltonians.ising(qubits), 1, time=0.1)
+        tp.evolve(circuit, tp.PauliSum([(1, "Z0")]), threshold=0.1)
+    taken, result = timed(lambda: tp.compress(hamiltonian, duration, max_seconds=seconds, max_memory="8GB", **options))
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    cells = [title, f"{result.loss:.3g} ± {result.uncertainty:.0e}", f"{result.start_loss:.3g}"]
-    cells += [
-        f"{result.start_loss / result.loss:.1f}×",
-        str(result.trotter_steps),
-        f"{seconds:.1f}",
-        f"{gigabytes:.1f}",
-    ]
-    print(f"| {' | '.join(cells)} |", flush=True)
+    cells = [name, f"{result.loss:.3g} ± {result.uncertainty:.0e}", f"{result.start_loss:.3g}", result.two_qubit_gates]
+    cells += [f"{result.formula_loss or np.nan:.3g} ({result.formula})", result.trotter_steps]
+    print(f"| {' | '.join(map(str, cells))} | {taken:.1f} s | {gigabytes:.1f} GB |", flush=True)
+    if hamiltonian.num_qubits == 10:
+        print(f"  by dense matrices: {_dense_loss(result, hamiltonian, duration):.3g}")
+    if hamiltonian.num_qubits == 50 and (count := options.get("layers")):
+        formulas = [(count // 2, (1.0,))] + [(count // 10, _FOURTH_ORDER)] * (count > 10)
+        circuits = [_trotter(_bond_terms(hamiltonian), duration, *each) for each in formulas]
+        theirs = [infidelity(layers, hamiltonian, duration, _CUTOFF * result.start_loss) for layers in circuits]
+        ours = infidelity(_exported(result), hamiltonian, duration, _CUTOFF * result.loss)
+        print(
+            f"  global infidelity {ours:.3g}, Trotter's {min(theirs):.3g}: {min(theirs) / ours:,.0f} times", flush=True
+        )
 
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(PROBLEMS):
-        sys.exit(f"error: {min(unknown)!r} is none of {', '.join(PROBLEMS)}")
-    if len(sys.argv) == 2:
-        measure(sys.argv[1])
-    for chosen in () if len(sys.argv) == 2 else sys.argv[1:] or PROBLEMS:
-        subprocess.run([sys.executable, "-m", "experiments.compression", chosen], check=True)
+    settings: Any = OmegaConf.merge(OmegaConf.structured(Settings), OmegaConf.from_cli())
+    if len(settings.rows) == 1:
+        measure(settings.rows[0], settings.seconds)
+    for row in settings.rows if len(settings.rows) > 1 else ():
+        arguments = [f"rows=[{row}]", f"seconds={settings.seconds}"]
+        subprocess.run([sys.executable, "-m", "experiments.compression", *arguments], check=True)

@@ -10,14 +10,13 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import networkx
 import numpy as np
 from omegaconf import OmegaConf
 from qiskit import transpile
-from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeMiami
 
 import torchprop as tp
@@ -115,10 +114,6 @@ def _measurements(result: Any, backend: Any) -> None:
         covered = [int((np.abs(errors) < count * bars).sum()) for count in (1, 2)]
         spread = f"mean {errors.mean():.1e}, spread {errors.std():.2e}, bar {bars.mean():.2e}"
         print(f"  {label} readout errors: {found[0].shots:,} shots, {covered} within one and two bars; {spread}")
-    local = tp.hardware.measure(result, SamplerV2(backend), precision=4 * _PRECISION, progress=False)
-    print(
-        f"  the runtime's own sampler, less the forecast: {replace(local, energy=local.energy - result.noisy_energy)}"
-    )
 
 
 def measure(name: str, seconds: float) -> None:

@@ -14,10 +14,13 @@ from typing import Any
 import numpy as np
 
 from experiments import workloads
+from experiments.measuring import timed
 from experiments.workloads import Workload
 
+_VMAP_ROWS = 32  # of one call; more leave the cache
 
-def value_and_gradient(workload: Workload) -> Callable[[], Callable[[np.ndarray], tuple[float, np.ndarray]]]:
+
+def value_and_gradient(workload: Workload) -> Callable[[], Callable[[np.ndarray], tuple[Any, Any]]]:
     import jax.numpy as jnp
     import tensorcircuit as tc
     from scipy.linalg import hadamard
@@ -64,14 +67,25 @@ def value_and_gradient(workload: Workload) -> Callable[[], Callable[[np.ndarray]
         start = jnp.zeros((4, bond * bond)).at[0, 0].set(1.0)
         return backend.jaxy_scan(step, start, backend.vmap(site)(theta.reshape(-1, size).T))[0][3].sum()
 
-    def compiled() -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        function = backend.jit(backend.value_and_grad(lambda theta: energy(theta)))  # a new function compiles anew
+    def compiled() -> Callable[[np.ndarray], tuple[Any, Any]]:
+        one = backend.jit(backend.value_and_grad(lambda theta: energy(theta)))  # a new function compiles anew
+        many, is_batched = backend.jit(backend.vvag(lambda theta: energy(theta))), dict[int, bool]()
 
-        def one(angles: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = function(angles)
-            return float(value), np.asarray(gradient)
+        def by_vmap(angles: np.ndarray) -> tuple[Any, Any]:
+            found = [many(angles[first : first + _VMAP_ROWS]) for first in range(0, len(angles), _VMAP_ROWS)]
+            return tuple(np.concatenate(part) for part in zip(*found, strict=True))
 
-        one(workload.angles()[0])
-        return one
+        def by_loop(angles: np.ndarray) -> tuple[Any, Any]:
+            return tuple(np.array(part) for part in zip(*map(one, angles), strict=True))
+
+        def step(angles: np.ndarray) -> tuple[Any, Any]:
+            """A batch gets whichever is quicker for its size."""
+            if len(angles) not in is_batched and len(angles) > 1:
+                by_vmap(angles)
+                is_batched[len(angles)] = timed(lambda: by_vmap(angles))[0] < timed(lambda: by_loop(angles))[0]
+            return (by_vmap if is_batched.get(len(angles)) else by_loop)(angles)
+
+        step(workload.angles())
+        return step
 
     return compiled

@@ -206,8 +206,7 @@ def tencirpauli(workload: Workload, _device: str) -> Propagate:
 
 
 def tensorcircuit(workload: Workload, _device: str) -> Propagate:
-    compiled = compiled_network.value_and_gradient(workload)
-    return lambda: _one_by_one(compiled())
+    return compiled_network.value_and_gradient(workload)
 
 
 def lightning(workload: Workload, _device: str) -> Propagate:

@@ -41,6 +41,7 @@ def measure(contender: str, name: str, device: str, with_batch: str) -> None:
     if with_batch == "yes":
         # Whoever would need more than a few seconds is timed on the first rows, in the same way.
         rows = BATCH if single * BATCH < 6 else max(int(1 / single), 1)
+        step(angles[:rows])  # which may compile for this size
         sample = single if rows == 1 else median_time(lambda: step(angles[:rows]), 1.5) / rows
         report(sample=sample, rows=rows, batch_memory=peak())
     repeats = [timed(prepare(workload, device))[0] for _ in range(min(int(3 / max(propagation, 1e-3)), 4))]

@@ -61,6 +61,28 @@ def store(_context: Any, array: Any, _index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def load_at(_context: Any, array: Any, _index: Any, lanes: Any) -> Any:
+    """The vector that begins at number `index`, wherever that is."""
+    vector = _Vector(len(lanes), array.dtype)
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *args[:2], 1), vector.in_llvm.as_pointer())
+        return builder.load(address, align=vector.bits // 8)
+
+    return vector(array, types.int64, lanes), generate
+
+
+@intrinsic
+def store_at(_context: Any, array: Any, _index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *args[:2], 1), vector.in_llvm.as_pointer())
+        builder.store(args[2], address, align=vector.bits // 8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, vector), generate
+
+
+@intrinsic
 def splat(_context: Any, value: Any, lanes: Any) -> Any:
     number = value if value == types.float32 else types.float64
 

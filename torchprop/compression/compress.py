@@ -1,38 +1,44 @@
-"""`compress`: choose the target and the threshold, train, and check."""
+"""`compress`: check the arguments, train on patches or on tapes, and judge the result, all within the time."""
 
 from __future__ import annotations
 
+import hashlib
 import math
+import time as timing
 import warnings
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from time import monotonic
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from torchprop import _checks
-from torchprop._memory import MemoryLimitError, memory_limit
+from torchprop._clock import Clock
+from torchprop._files import PathLike
+from torchprop._interrupts import Rescue
+from torchprop._memory import memory_limit
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
+from torchprop.circuit.records import to_record
 from torchprop.circuit.values import named_values
-from torchprop.compression.formulas import FOURTH_ORDER, Formulas
-from torchprop.compression.loss import Images, loss_between
+from torchprop.compression import comparing
+from torchprop.compression.formulas import Formulas
+from torchprop.compression.on_tapes import EXACT
+from torchprop.compression.routes import Problem, Trained, by_the_cheaper_route
+from torchprop.compression.watch import Watch
 from torchprop.interop.elementary import elementary, two_qubit_size
-from torchprop.methods.numeric.neighbourhoods import Local
-from torchprop.optimize.quasi_newton import QuasiNewton
 from torchprop.pauli.sums import PauliSum
 
-_NONE = np.zeros(0)
-_SAMPLE = 9  # Paulis on which the target's steps and the threshold are chosen
-_TARGET_ERROR = 2e-6  # the target's own loss, over that of the start
-_THRESHOLD, _LOOSEST = 1.5e-3, 3e-4  # over the root of the loss; and at most
-_TIGHTER = 3.0
-_RADIUS, _REACH = 0.01, 0.15  # by which an angle is uncertain on a tape, and may move on it
-_STEPS, _WINDOW, _SETTLED = 400, 20, 0.005  # training ends when so many steps gain less than this share
-_EXACT = 1e-14
+_LEAST_SECONDS = 2.0  # that the target and the check may always take
+_CHECKED, _STARTED, _COMPARED = (
+    0.95,
+    1.1,
+    1.3,
+)  # shares of the time, by which the result, the start and formulas are judged
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +50,12 @@ class Compressed:
         theta: Their trained values.
         loss: 1/2 - Σ Tr(P · W†PW) / (6n · 2ⁿ) over the 3n one-qubit Paulis P, with W = VU†. It is 0 only
             if V is U up to a phase.
-        uncertainty: How much the loss changed from the threshold of training to the tighter one that it is
-            taken at, plus what the target's own error could add.
+        uncertainty: How much the loss changes at a looser threshold or in smaller windows, plus what the target's
+            own error could add. If the time was enough only for a sample of the qubits, twice its error is added.
         start_theta, start_loss: Before training. Unless you gave a circuit, they are Trotter's.
         trotter_steps: The fewest second-order Trotter steps that reach `loss`; None past 100, or for a circuit.
+        formula, formula_loss: The best product formula of the second or the fourth order with no more CX gates than V.
+            Like `trotter_steps`, they are None if no time was left to find them.
         target: U as a circuit.
 
     >>> import torchprop as tp
@@ -63,6 +71,8 @@ class Compressed:
     start_loss: float
     trotter_steps: int | None
     target: Circuit = field(repr=False)
+    formula: str | None = None
+    formula_loss: float | None = None
 
     @property
     def two_qubit_gates(self) -> int:
@@ -80,76 +90,132 @@ def compress(
     time: float | None = None,
     steps: int = 2,
     *,
+    layers: int | None = None,
     circuit: Circuit | None = None,
     theta: Any = None,
     target_steps: int | None = None,
     num_qubits: int | None = None,
     max_seconds: float = 120,
     max_memory: float | str | None = None,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    callback: Callable[[str, float | None], None] | None = None,
+    progress: bool | None = None,
 ) -> Compressed:
     """Train a shallow circuit to act as a target does, on every input state. Initial states play no part.
 
     Args:
         target: A Hamiltonian H, for exp(-i · time · H); or a circuit without free angles.
         steps: The circuit is so many second-order Trotter steps of H, with every angle free, started at Trotter's.
+        layers: Or it is so many layers of general two-qubit gates on the edges of H, at three CX each. No word of H
+            may have more than two letters.
         circuit: Or it is this one, started at the parameters `theta`. A target that is a circuit needs one.
         target_steps: Take so many second-order Trotter steps as the target, in place of the evolution itself.
         num_qubits: By default as many as the target and the circuit have.
-        max_seconds: For training. Propagating the target, and the final check, come on top.
+        max_seconds: For everything but compiling. With 0 it trains nothing, and takes as long as the check needs.
         max_memory: Bytes, or a size such as "8GB". By default half of what the process may use.
+        seed: Of the random starts.
+        checkpoint: A file from which the same call goes on, for another `max_seconds`.
+        callback: Called with what it is doing, and a provisional loss or None.
+        progress: Whether to show a bar; by default it does on a terminal.
 
     Raises:
         MemoryLimitError: The evolved operators do not fit, as after a long time on a lattice.
+        TimeoutError: They would take far longer than `max_seconds`.
 
     >>> import torchprop as tp
     >>> result = tp.compress(tp.hamiltonians.ising(4), time=0.5, steps=2)
     >>> result.loss < result.start_loss / 3, result.two_qubit_gates
     (True, 12)
     """
-    seconds, memory = _checks.real(max_seconds, "max_seconds", 0), memory_limit(max_memory)
-    steps = _checks.integer(steps, "steps", 1)
-    formulas, circuit, start = _checked(target, time, steps, circuit, theta, num_qubits)
-    ours, sample = Images(circuit, memory), _sample(circuit.num_qubits)
-    if formulas is None:
-        if target_steps is not None:
-            raise ValueError("target_steps belongs to a target that is a Hamiltonian")
-        unitary, error = Circuit(circuit.num_qubits)._with_operations(cast(Circuit, target)._operations), 0.0
-    elif target_steps is None:
-        unitary, error = _accurate(formulas, ours, start, sample, memory)
-    else:
-        unitary, error = formulas.circuit(_checks.integer(target_steps, "target_steps", 1))[0], 0.0
-    theirs, began = Images(unitary, memory), monotonic()
-    threshold = _threshold_for(_sampled_loss(ours, start, theirs, sample))
-    trained, targets = start, theirs.at(_NONE, threshold)
-    while True:
-        trained, seen = _train(ours, targets, trained, threshold, seconds)
-        threshold, seconds = threshold / _TIGHTER, seconds - (monotonic() - began)
-        targets = theirs.at(_NONE, threshold)
-        loss = loss_between(ours.at(trained, threshold), targets)
-        # A loss that has fallen far needs a tighter threshold, and each round takes several times longer.
-        if abs(loss - seen) <= 0.1 * loss + _EXACT or seconds < 5 * (monotonic() - began):
-            break
-        began = monotonic()
-    start_loss = loss_between(ours.at(start, threshold), targets)
-    uncertainty = abs(loss - seen) + 2 * math.sqrt(loss * error) + error
-    if loss > start_loss:  # what training found was the threshold's error
-        trained, loss = start, start_loss
-    if uncertainty > 0.2 * loss + _EXACT:
+    seconds, steps = _checks.real(max_seconds, "max_seconds", 0), _checks.integer(steps, "steps", 1)
+    target = target.to_qubits() if hasattr(target, "to_qubits") else target
+    size, own = _checked(target, time, circuit, theta, num_qubits)
+    if target_steps is not None and isinstance(target, Circuit):
+        raise ValueError("target_steps belongs to a target that is a Hamiltonian")
+    if layers is not None and (own or target_steps is not None):
+        raise ValueError("layers makes its own circuit for the evolution itself; it takes no circuit or target_steps")
+    problem = Problem(
+        target,
+        0.0 if isinstance(target, Circuit) else _checks.real(time, "time"),
+        size,
+        steps,
+        None if layers is None else _checks.integer(layers, "layers", 1),
+        own,
+        None if target_steps is None else _checks.integer(target_steps, "target_steps", 1),
+        _checks.integer(seed, "seed"),
+        memory_limit(max_memory),
+        trains=seconds > 0,
+    )
+    named = (
+        to_record(target) if isinstance(target, Circuit) else list(target),
+        own and (to_record(own[0]), own[1].tolist()),
+    )
+    run = hashlib.sha256(repr((named, problem.duration, size, steps, layers, target_steps, seed)).encode()).hexdigest()
+    clock, hidden = (
+        Clock(max(seconds, _LEAST_SECONDS) if seconds else math.inf, 0.0),
+        None if progress is None else not progress,
+    )
+    with tqdm(total=round(seconds), unit="s", leave=False, disable=hidden) as bar:
+
+        def show(doing: str, loss: float | None) -> None:
+            bar.set_description(doing if loss is None else f"{doing}, about {loss:.1e}", refresh=False)
+            bar.update(min(round(clock.spent), round(seconds)) - bar.n)
+            if callback:
+                callback(doing, loss)
+
+        watch = Watch(clock, show, checkpoint, run)
+        with threadpool_limits(1, "blas"), clock.without_compiling(), Rescue(watch.save):
+            try:
+                result = _judged(problem, by_the_cheaper_route(problem, watch), watch)
+            except TimeoutError:
+                raise TimeoutError(
+                    f"this evolution is out of reach in {seconds:g} s: an operator spreads too far to be followed. "
+                    "Compress a shorter time and repeat its circuit, or raise max_seconds"
+                ) from None
+            finally:
+                watch.save()
+    if result.uncertainty > 0.2 * result.loss + EXACT:
         warnings.warn(
-            f"the loss of {loss:.2g} is near what can be resolved: it is uncertain by {uncertainty:.1g}",
+            f"the loss of {result.loss:.2g} is near what can be resolved: it is uncertain by {result.uncertainty:.1g}",
             stacklevel=4,
         )
-    equal = None if formulas is None else _trotter_steps(formulas, steps, loss, targets, threshold, memory)
-    finished = circuit._with_operations(elementary(circuit._operations))
-    return Compressed(
-        finished, torch.from_numpy(trained), loss, uncertainty, torch.from_numpy(start), start_loss, equal, unitary
+    return result
+
+
+def _judged(problem: Problem, found: Trained, watch: Watch) -> Compressed:
+    circuit, theta, start, judge = found.circuit, found.theta, found.start, found.judge
+    watch.tell("checking")
+    (loss, uncertainty), losses = judge.verdict(
+        (circuit, theta), max(watch.at(_CHECKED), timing.monotonic() + watch.left_until(_STARTED) / 2)
     )
+    watch.tell("checking", loss)
+    before = judge.losses(
+        (circuit, start), max(watch.at(_STARTED), timing.monotonic() + watch.left_until(_COMPARED) / 2)
+    )
+    start_loss = float(before.mean()) * (
+        loss / losses[: len(before)].mean() if len(before) < len(losses) and loss else 1
+    )
+    uncertainty += 2 * math.sqrt(loss * found.target_error) + found.target_error
+    if loss > start_loss:  # what training found was an error of its own
+        theta, loss, losses = start, start_loss, before
+    finished, equal, best = circuit._with_operations(elementary(circuit._operations)), None, None
+    if isinstance(problem.target, PauliSum):
+        watch.tell("comparing", loss)
+        formulas, gates = (
+            Formulas(problem.target, problem.duration, problem.size),
+            two_qubit_size(finished._operations)[0],
+        )
+        best = comparing.best_formula(formulas, gates, judge, watch.at(_COMPARED))
+        equal = comparing.trotter_steps(formulas, problem.steps, judge, losses, watch.at(_COMPARED))
+    angles = torch.from_numpy(theta), torch.from_numpy(start)
+    return Compressed(finished, angles[0], loss, uncertainty, angles[1], start_loss, equal, found.target, *(best or ()))
 
 
 def _checked(
-    target: Any, duration: float | None, steps: int, circuit: Circuit | None, theta: Any, num_qubits: int | None
-) -> tuple[Formulas | None, Circuit, np.ndarray]:
-    target = target.to_qubits() if hasattr(target, "to_qubits") else target
+    target: Any, duration: float | None, circuit: Circuit | None, theta: Any, num_qubits: int | None
+) -> tuple[int, tuple[Circuit, np.ndarray] | None]:
+    """The qubits, and the user's circuit with its start."""
     if not isinstance(target, PauliSum | Circuit) or not isinstance(circuit, Circuit | None):
         raise TypeError("the target must be a PauliSum or a Circuit, and circuit a Circuit")
     for each in (target, circuit):
@@ -161,92 +227,14 @@ def _checked(
         )
     least = max(target.num_qubits, circuit.num_qubits if circuit is not None else 1)
     size = least if num_qubits is None else _checks.integer(num_qubits, "num_qubits", least)
-    formulas = None if isinstance(target, Circuit) else Formulas(target, _checks.real(duration, "time"), size)
     if circuit is None:
         if theta is not None:
             raise ValueError("theta goes with circuit")
-        assert formulas is not None
-        return formulas, *formulas.circuit(steps, free=True)
+        return size, None
     if circuit.num_qubits != size:
         raise ValueError(f"the circuit has {circuit.num_qubits} qubits, and the target {size}")
     if theta is None or not circuit.parameter_names:
         raise ValueError("the circuit must have parameters, and theta their starting values")
     gates = circuit.copy()
     gates._initial_state = "0" * size
-    return formulas, gates, np.array(list(named_values(theta, circuit.parameter_names, "theta").values()))
-
-
-def _sample(num_qubits: int) -> list[int]:
-    qubits = np.random.default_rng(0).permutation(num_qubits).tolist()
-    return sorted({3 * qubits[k % num_qubits] + k % 3 for k in range(_SAMPLE)})
-
-
-def _threshold_for(loss: float) -> float:
-    return min(_THRESHOLD * math.sqrt(max(loss, _EXACT)), _LOOSEST)
-
-
-def _sampled_loss(ours: Images, theta: np.ndarray, theirs: Images, sample: list[int]) -> float:
-    """Roughly: the threshold falls until it resolves the loss."""
-    threshold = 3 * _LOOSEST
-    while True:
-        loss = loss_between(ours.at(theta, threshold, sample), theirs.at(_NONE, threshold, sample))
-        if threshold <= 10 * _threshold_for(loss):
-            return loss
-        threshold = max(threshold / 10, 5 * _threshold_for(loss))
-
-
-def _accurate(
-    formulas: Formulas, ours: Images, start: np.ndarray, sample: list[int], memory: int
-) -> tuple[Circuit, float]:
-    """Fourth-order steps, and about their own loss, which falls with the eighth power of their number."""
-    steps = 1
-    while True:
-        coarse, fine = (Images(formulas.circuit(count, FOURTH_ORDER)[0], memory) for count in (steps, 2 * steps))
-        wanted = _TARGET_ERROR * max(_sampled_loss(ours, start, fine, sample), _EXACT)
-        threshold = _threshold_for(wanted / _TARGET_ERROR)
-        error = loss_between(coarse.at(_NONE, threshold, sample), fine.at(_NONE, threshold, sample))
-        if error < 1e-3:  # the power law holds
-            enough = max(math.ceil(steps * (error / wanted) ** (1 / 8)), steps)
-            return formulas.circuit(enough, FOURTH_ORDER)[0], error * (steps / enough) ** 8
-        steps *= 2
-
-
-def _train(
-    ours: Images, targets: list[Local], theta: np.ndarray, threshold: float, seconds: float
-) -> tuple[np.ndarray, float]:
-    """A tape is good near where it was recorded. A round counts only if a fresh propagation confirms it."""
-    end, reach, earlier = monotonic() + seconds, _REACH, None
-    best = loss_between(ours.at(theta, threshold), targets)
-    while len(theta) and best > _EXACT and monotonic() < end and reach > _REACH / 10:
-        optimizer = QuasiNewton(ours.objective(targets, theta, threshold, _RADIUS), theta, 1 / ours.count)
-        if earlier:
-            optimizer.learn_from(earlier, np.arange(len(theta)))
-        values, is_settled = [optimizer.energy], False
-        while not is_settled and np.abs(optimizer.angles - theta).max() < reach and monotonic() < end:
-            is_settled = not optimizer.step() or len(values) > _STEPS
-            values.append(optimizer.energy)
-            now = best + values[-1] - values[0]
-            is_settled |= now < 0 or (len(values) > _WINDOW and values[-_WINDOW - 1] - values[-1] < _SETTLED * now)
-        optimizer.release()
-        fresh = loss_between(ours.at(optimizer.angles, threshold), targets)
-        if fresh >= best:
-            reach, earlier = min(reach, np.abs(optimizer.angles - theta).max()) / 3, None
-            continue
-        is_done = is_settled and (fresh > 0.95 * best or abs(fresh - best - values[-1] + values[0]) < 0.05 * fresh)
-        theta, best, earlier = optimizer.angles, fresh, optimizer
-        if is_done:
-            break
-    return theta, best
-
-
-def _trotter_steps(
-    formulas: Formulas, steps: int, loss: float, targets: list[Local], threshold: float, memory: int
-) -> int | None:
-    """Trotter's loss falls with the fourth power of the steps, which tells where to look. None past 100 steps."""
-    low, high = 0, math.inf  # too few, and enough
-    with suppress(MemoryLimitError):
-        while low + 1 < high and steps <= 100:
-            found = loss_between(Images(formulas.circuit(steps)[0], memory).at(_NONE, threshold), targets)
-            low, high = (low, steps) if found <= loss * (1 + 1e-6) + _EXACT else (steps, high)
-            steps = int(np.clip(math.ceil(steps * (found / max(loss, _EXACT)) ** 0.25), low + 1, high - 1))
-    return int(high) if low + 1 == high else None
+    return size, (gates, np.array(list(named_values(theta, circuit.parameter_names, "theta").values())))

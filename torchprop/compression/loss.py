@@ -59,11 +59,11 @@ class Images:
             return self._neighbourhoods.around(number, size)
         return Neighbourhood(self._model.regions[number], self._qubits, np.zeros(1, np.int64))
 
-    def _image(self, number: int, factors: np.ndarray, ones: np.ndarray, threshold: float) -> Local:
+    def _image(self, number: int, factors: np.ndarray, ones: np.ndarray, threshold: float, deadline: float) -> Local:
         while True:
             near = self._around(number, size := self._size)
             found = self._model.propagate(
-                near.region, factors, ones, whole_rule(threshold), self._max_memory // 4, False
+                near.region, factors, ones, whole_rule(threshold), self._max_memory // 4, False, deadline=deadline
             )
             if near.holds(found.words_made()):
                 return Local(found.operator(), near.qubits)
@@ -78,7 +78,7 @@ class Images:
         def image(number: int) -> Local:
             if time.monotonic() > deadline:
                 raise TimeoutError
-            found = self._image(number, factors, ones, threshold)
+            found = self._image(number, factors, ones, threshold, deadline)
             held[0] += sum(array.nbytes for array in found.operator)
             if held[0] > self._max_memory // 3:
                 raise MemoryLimitError(
@@ -88,7 +88,9 @@ class Images:
 
         return _on_threads(image, range(self.count) if chosen is None else chosen)
 
-    def objective(self, targets: Sequence[Local], theta: np.ndarray, threshold: float, radius: float) -> Objective:
+    def objective(
+        self, targets: Sequence[Local], theta: np.ndarray, threshold: float, radius: float, deadline: float
+    ) -> Objective:
         """The loss near `theta`, but for a constant, from a tape for each Pauli."""
         count, arguments = min(torch.get_num_threads(), self.count), arguments_at(self._lowered, theta)
         models = [copy.copy(self._model) for _ in range(count)]
@@ -99,7 +101,7 @@ class Images:
             model.regions, model.endings = [own.region for own in near[share::count]], list(endings)
         ones, seeds, rule = np.ones(self.count), np.full(self.count, -0.5 / self.count), whole_rule(threshold, radius)
         recordings = in_parallel(
-            lambda k: models[k].record(arguments, ones, rule, self._max_memory // (3 * count)), count
+            lambda k: models[k].record(arguments, ones, rule, self._max_memory // (3 * count), deadline=deadline), count
         )
         angle_map = ArgumentMap(self._lowered.arguments.table.rows, list(self._lowered.arguments.angles))
 

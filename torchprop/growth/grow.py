@@ -16,13 +16,13 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from torchprop import _checks
+from torchprop._clock import Clock
 from torchprop._files import PathLike
 from torchprop._interrupts import Rescue
 from torchprop._memory import memory_limit
 from torchprop.circuit.circuit import Circuit
 from torchprop.fermions.hamiltonian import FermionHamiltonian
 from torchprop.growth import options as o
-from torchprop.growth.clock import Clock
 from torchprop.growth.front import Allowance, check_cost, front_of, result_of
 from torchprop.growth.on_hardware import Ladder
 from torchprop.growth.problems import FermionProblem, FreeOrbitalProblem, Problem, SpinProblem

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import networkx
 import numpy as np
 
+from torchprop._clock import Clock
 from torchprop._files import PathLike
 from torchprop._memory import MemoryLimitError
 from torchprop.circuit.circuit import Circuit
 from torchprop.fermions import jordan_wigner
 from torchprop.fermions.hamiltonian import FermionHamiltonian
 from torchprop.growth import options as o
-from torchprop.growth.clock import Clock
 from torchprop.growth.gates import Gates
 from torchprop.growth.moves.blocks import coupled_pairs
 from torchprop.growth.race import Race

@@ -62,6 +62,7 @@ class Model:
         max_memory: int,
         taped: bool,
         spread: float = 0.0,
+        deadline: float = np.inf,
     ) -> Propagation:
         values = region.signs * coefficients[region.columns]
         result = Propagation(
@@ -74,6 +75,7 @@ class Model:
             taped=taped,
             branches=self._branches,
             spread=spread,
+            deadline=deadline,
         )
         self.peak_words = result.peak_words
         return result
@@ -100,13 +102,14 @@ class Model:
         rule: Rule,
         max_memory: int,
         for_coefficients: bool = False,
+        deadline: float = np.inf,
     ) -> Recording:
         """With `for_coefficients`, a word is followed however small its own coefficient is."""
         factors, tapes = self.factors(arguments), []
         spread = (np.abs(coefficients).max(initial=0) or 1.0) if for_coefficients else 0.0
         for region in self.regions:
             tapes.append(
-                self.propagate(region, factors, coefficients, rule, max_memory, True, spread).tape(
+                self.propagate(region, factors, coefficients, rule, max_memory, True, spread, deadline).tape(
                     self.endings[region.output]
                 )
             )

@@ -16,11 +16,14 @@ from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_pa
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.parts import Part, split
 from torchprop.methods.graph.evaluators.plan import GraphPlan, derived, graph_of
+from torchprop.methods.graph.evaluators.tiles import Tiles, tiled
+from torchprop.methods.graph.evaluators.tiles_kernel import scratch_size, sweep_tiles
 from torchprop.methods.graph.nodes import OUTPUT
 from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_sweep, doubles, host_rows
 
 _NOTHING = np.empty((0, 0))
 _CELLS_WORTH_A_THREAD = 50_000
+_NODES_WORTH_TILES = 4_000  # below it, Python takes longer than the kernel
 NODES_WORTH_THREADS = 30_000  # for one sample; handing work to a thread takes about a tenth of a millisecond
 
 
@@ -32,6 +35,17 @@ def _layout(batch: int, cells: int) -> tuple[int, int]:
     samples = max(SCRATCH_LIMIT // (8 * cells), 1)
     width = 8 if min(batch, samples) >= 8 * threads else 4 if samples >= 4 else 1
     return width, min(threads, samples // width, -(-batch // width))
+
+
+def tiles_of(plan: GraphPlan) -> Tiles | None:
+    """For the gradient of one sample. They are made at its first call, in the time of about twenty such calls."""
+
+    def make() -> Tiles | None:
+        graph = graph_of(plan)
+        count = max(int(graph.primitives.max(initial=0)) + 1, 1 + 2 * plan.num_angles)
+        return tiled(graph, plan.terms[:, OUTPUT].numpy(), plan.num_angles, count)
+
+    return derived(plan, "tiles", make) if len(plan.nodes) >= _NODES_WORTH_TILES else None
 
 
 def parts_of(plan: GraphPlan) -> list[Part]:
@@ -88,8 +102,10 @@ def sweep(
     inputs = graph, terms, plan.num_angles, rows, host_rows(coefficients), seeds, results
     cells = (1 + plan.num_angles + num_arguments + len(scales) + len(nodes)) * (1 if cotangent is None else 2)
 
-    parts = parts_of(plan) if batch == 1 and len(nodes) >= NODES_WORTH_THREADS else None
-    if parts:
+    if batch == 1 and cotangent is not None and (tiles := tiles_of(plan)):
+        sweep_tiles(tiles, *inputs[2:], scratch := borrow(scratch_size(tiles) + num_arguments))
+        give_back(scratch)
+    elif batch == 1 and len(nodes) >= NODES_WORTH_THREADS and (parts := parts_of(plan)):
         sweep_parts(parts, *inputs[2:])
     elif batch:
         width, threads = _layout(batch, cells)

@@ -5,6 +5,7 @@ On a small graph the general route takes twice as long as the kernel does.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from torchprop.methods.graph.evaluators.choice import EVALUATOR
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.parts import Part
 from torchprop.methods.graph.evaluators.plan import GraphPlan
+from torchprop.methods.graph.evaluators.tiles import Tiles
+from torchprop.methods.graph.evaluators.tiles_kernel import scratch_size, sweep_tiles
 from torchprop.methods.sweeps import ONE
 from torchprop.methods.torch_modes import has_tangent
 
@@ -35,6 +38,11 @@ class Single:
         self.address = plan.scales.data_ptr()  # `share_memory` moves the numbers, and leaves the tensor
         self.shapes = (plan.num_angles,), (len(self.terms),)
         self.cells = 2 * (1 + 2 * plan.num_angles + len(plan.scales) + len(plan.nodes))
+
+    @cached_property
+    def tiles(self) -> tuple[Tiles, int] | None:
+        """With the size of their scratch."""
+        return (tiles, scratch_size(tiles)) if (tiles := fused.tiles_of(self.plan)) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
@@ -68,7 +76,10 @@ class _Energy(torch.autograd.Function):
     def forward(ctx: Any, theta: Tensor, coefficients: Tensor, single: Single) -> Tensor:
         angles, weights = theta.detach().contiguous().numpy()[None], coefficients.contiguous().numpy()[None]
         results = np.empty((1, 1)), np.empty(angles.shape), _NOTHING
-        if parts := not single.is_small and single.parts():
+        if tiles := single.tiles:
+            sweep_tiles(tiles[0], angles.size, angles, weights, ONE, results, scratch := borrow(tiles[1]))
+            give_back(scratch)
+        elif parts := not single.is_small and single.parts():
             fused.sweep_parts(parts, angles.size, angles, weights, ONE, results)
         else:
             scratch = borrow(single.cells)

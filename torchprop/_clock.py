@@ -1,4 +1,4 @@
-"""The seconds that a growth has spent, without those in which Numba compiled or loaded a kernel."""
+"""The seconds that a run has spent, without those in which Numba compiled or loaded a kernel."""
 
 from __future__ import annotations
 
