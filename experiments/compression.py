@@ -3,7 +3,7 @@
 python -m experiments.compression [rows=[ising-9,10x10]] [seconds=200]
 
 Qiskit reads the exported circuit. On a chain, quimb's matrix product state of V U† then gives the global infidelity,
-1 - |Tr V U†|² / 4ⁿ, beside that of Trotter's circuit on even and odd bonds; up to ten qubits, dense matrices give the loss.
+1 - |Tr V U†|² / 4ⁿ, beside that of Trotter's circuit on even and odd bonds. On ten qubits, matrices give the loss.
 """
 
 from __future__ import annotations
@@ -61,7 +61,7 @@ ROWS: dict[str, tuple[Callable[[], tp.PauliSum], float, dict[str, Any]]] = {
     "heavy-hex": (lambda: _ising(heavy_hex()), 0.42, {"layers": 6}),
     "ising-steps": (lambda: _tilted(50), 2.0, {"steps": 4}),
     "3x3-of-8": (lambda: _ising(square(3, 3)), 0.42, {"target_steps": 8}),
-    **{f"{n}x{n}-steps": (lambda n=n: _ising(square(n, n)), 0.42, {}) for n in (7, 10)},  # type: ignore[misc]
+    **{f"{n}x{n}-steps": (lambda n=n: _ising(square(n, n)), 0.42, {}) for n in (7, 10)},
     "chain-1000-steps": (lambda: _ising(chain(1000)), 0.42, {}),
 }
 
@@ -89,7 +89,7 @@ def _trotter(terms: list[np.ndarray], duration: float, steps: int, shares: tuple
     return [[((k, k + 1), expm(-1j * time * terms[k])) for k in range(side, len(terms), 2)] for side, time in runs]
 
 
-def _exported(result: Any) -> list[Layer]:
+def exported_layers(result: Any) -> list[Layer]:
     circuit = ConsolidateBlocks(force_consolidate=True)(qasm2.loads(result.circuit.to_qasm(result.theta)))
     layers = (layer["graph"].op_nodes() for layer in circuit_to_dag(circuit).layers())
     return [
@@ -138,7 +138,7 @@ def measure(name: str, seconds: float) -> None:
         formulas = [(count // 2, (1.0,))] + [(count // 10, _FOURTH_ORDER)] * (count > 10)
         circuits = [_trotter(_bond_terms(hamiltonian), duration, *each) for each in formulas]
         theirs = [infidelity(layers, hamiltonian, duration, _CUTOFF * result.start_loss) for layers in circuits]
-        ours = infidelity(_exported(result), hamiltonian, duration, _CUTOFF * result.loss)
+        ours = infidelity(exported_layers(result), hamiltonian, duration, _CUTOFF * result.loss)
         print(
             f"  global infidelity {ours:.3g}, Trotter's {min(theirs):.3g}: {min(theirs) / ours:,.0f} times", flush=True
         )

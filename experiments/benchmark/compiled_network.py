@@ -71,14 +71,14 @@ def value_and_gradient(workload: Workload) -> Callable[[], Callable[[np.ndarray]
         one = backend.jit(backend.value_and_grad(lambda theta: energy(theta)))  # a new function compiles anew
         many, is_batched = backend.jit(backend.vvag(lambda theta: energy(theta))), dict[int, bool]()
 
-        def by_vmap(angles: np.ndarray) -> tuple[Any, Any]:
+        def by_vmap(angles: np.ndarray) -> Any:
             found = [many(angles[first : first + _VMAP_ROWS]) for first in range(0, len(angles), _VMAP_ROWS)]
             return tuple(np.concatenate(part) for part in zip(*found, strict=True))
 
-        def by_loop(angles: np.ndarray) -> tuple[Any, Any]:
+        def by_loop(angles: np.ndarray) -> Any:
             return tuple(np.array(part) for part in zip(*map(one, angles), strict=True))
 
-        def step(angles: np.ndarray) -> tuple[Any, Any]:
+        def step(angles: np.ndarray) -> Any:
             """A batch gets whichever is quicker for its size."""
             if len(angles) not in is_batched and len(angles) > 1:
                 by_vmap(angles)

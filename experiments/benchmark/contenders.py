@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from experiments import workloads
 from experiments.benchmark import compiled_network
 from experiments.workloads import Workload
 
@@ -32,6 +33,8 @@ def torchprop(workload: Workload, device: str, **choices: str) -> Propagate:
     import torchprop as tp
 
     circuit, hamiltonian = workload.for_torchprop()
+    if not choices and workload.num_qubits < 10:  # the warm-up is too small to load the kernels for tiles
+        tp.propagate(*workloads.paper(24).for_torchprop())().backward()
 
     def propagate() -> Step:
         options: Any = {

@@ -2,7 +2,9 @@
 
 import subprocess
 import sys
+from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -12,7 +14,7 @@ import torchprop as tp
 from experiments import workloads
 from tests.support.problems import ALL_GATES, NOISE, Problem, value_and_gradient
 from torchprop.cli import compiling
-from torchprop.methods.graph.evaluators import formulas, fused, tensor
+from torchprop.methods.graph.evaluators import formulas, fused, tensor, tiles
 from torchprop.methods.graph.frontier.tensor import TensorFrontier
 
 
@@ -28,12 +30,44 @@ def everything(module, *inputs):
     return value_and_gradient(lambda theta, weights: module(*inputs, theta=theta, coefficients=weights).sin(), *point)
 
 
-def test_one_sample_on_several_threads(three_threads, monkeypatch):
+def as_a_batch(module, *inputs):
+    """The same numbers as `everything`, from the kernel for batches."""
+
+    def first_row(theta, weights):
+        return module(*inputs, theta=theta.expand(2, -1), coefficients=weights)[0].sin()
+
+    return value_and_gradient(first_row, module.theta.detach() * 20, module.coefficients + 0.1)
+
+
+@pytest.mark.parametrize("least_fill", [0.2, 2])
+def test_one_sample_on_several_threads(three_threads, monkeypatch, least_fill):
+    monkeypatch.setattr(fused, "_TILED_NODES_OF_A_THREAD", 15_000)
+    monkeypatch.setattr(tiles, "_LEAST_FILL", least_fill)
     module = tp.propagate(tp.ansatz.local_entangler(32, 4), [tp.hamiltonians.annni(32), tp.hamiltonians.xxz(20)])
-    assert len(fused.parts_of(module._plan())) == 3
-    shared = everything(module)
-    monkeypatch.setattr(fused, "NODES_WORTH_THREADS", 10**9)
-    torch.testing.assert_close(shared, everything(module))
+    solo = fused.solo_of(module._plan(), len(module.theta), with_gradient=True)
+    assert (len(solo.parts), solo.kernel is fused.sweep_tiles) == (3, least_fill < 1)
+    torch.testing.assert_close(everything(module), as_a_batch(module))
+
+
+@given(seed=st.integers(0, 10**6), periodic=st.booleans(), tile=st.sampled_from([128, 1 << 18]))
+def test_tiles_of_a_lattice_that_repeats(seed, periodic, tile):
+    """With fixed and shared angles, noise, and scratch that holds no numbers."""
+    rng, size = np.random.default_rng(seed), 14
+    circuit, bonds = tp.Circuit(size), tp.lattices.chain(size, periodic=periodic).edges
+    for layer in range(5):
+        word, kind = "".join(rng.choice(list("XYZ"), 1 + layer % 2)), rng.integers(5) * (layer > 1)
+        common = [None, None, circuit.parameter(f"shared{layer}"), 0.3, None][kind]
+        for qubits in bonds[layer // 2 % 2 :: 2] if word[1:] else [[q] for q in range(size)]:
+            circuit.pauli_rotation(word, common or circuit.parameter(f"own{layer}{qubits}"), qubits)
+            if kind == 4:
+                circuit.amplitude_damp(circuit.parameter(f"noise{layer}{qubits}") ** 2 / 50, qubits[0])
+    module = tp.propagate(circuit, tp.hamiltonians.xxz(size, h=0.5) + 1)
+    with (
+        mock.patch.multiple(tiles, _LEAST_FILL=0, _TILE=tile),
+        mock.patch.multiple(fused, _NODES_WORTH_TILES=0, borrow=lambda size: np.full(size, np.nan), give_back=id),
+    ):
+        ours = everything(module)
+    torch.testing.assert_close(ours, as_a_batch(module))
 
 
 @pytest.mark.parametrize("rows", [1, 3])

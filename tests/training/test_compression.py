@@ -7,17 +7,26 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import qasm2
 from qiskit.quantum_info import Operator
 from scipy.linalg import expm
+from scipy.stats import unitary_group
 
 import torchprop as tp
+from experiments.compression import exported_layers, infidelity
 from tests.support.problems import Problem, value_and_gradient
 from tests.support.simulators import dense, state_vector
 from torchprop.compression import loss as loss_module
+from torchprop.compression.bonds import Bonds
+from torchprop.compression.formulas import FOURTH_ORDER, Formulas
+from torchprop.compression.judges import PauliJudge, WindowJudge
 from torchprop.compression.loss import Images, loss_between
+from torchprop.compression.patches import FREE, Loss, Patch, cover
+from torchprop.compression.shapes import Steps, layer_formulas
+from torchprop.compression.spelling import spelled
+from torchprop.interop.elementary import elementary, two_qubit_size
 from torchprop.training import compress
 
 
@@ -182,3 +191,119 @@ def test_training_in_neighbourhoods_gives_the_loss_of_the_whole(monkeypatch):
     monkeypatch.setattr(loss_module, "_WORTH_A_CUT", 0)
     assert near.loss == pytest.approx(compress(hamiltonian, 0.3, 1, target_steps=4).loss, rel=1e-3)
     assert near.loss < near.start_loss / 1.2
+
+
+def chain_of(size, spread=0.0, seed=0):
+    terms = [(1, f"Z{k} Z{k + 1}") for k in range(size - 1)]
+    terms += [(value, f"{letter}{k}") for value, letter in ((0.75, "X"), (0.6, "Z")) for k in range(size)]
+    rng = np.random.default_rng(seed)
+    return tp.PauliSum((value * rng.uniform(1 - spread, 1 + spread), word) for value, word in terms)
+
+
+@given(seed=st.integers(0, 10**6), name=st.sampled_from(["random", "CNOT", "SWAP", "CZ", "ISWAP", "product"]))
+def test_any_two_qubit_gate_is_spelled_with_three_cx(seed, name):
+    special = getattr(qml, name)([0, 1]).matrix() if name.isupper() else np.eye(4)
+    local = np.kron(*unitary_group.rvs(2, 2, seed)) if seed % 2 else np.eye(4)
+    gate = unitary_group.rvs(4, random_state=seed) if name == "random" else local @ special
+    circuit, theta = spelled(np.array([[0, 1]]), gate[None], np.array([np.eye(2)] * 2))
+    circuit = circuit._with_operations(elementary(circuit._operations))
+    assert abs(np.vdot(exported(circuit, theta), gate)) == pytest.approx(4, abs=1e-9)
+    assert two_qubit_size(circuit._operations) == (3, 3)
+
+
+@given(seed=st.integers(0, 10**6))
+@settings(max_examples=10)
+def test_a_patch_against_dense_matrices(seed):
+    rng = np.random.default_rng(seed)
+    words = ["X0 Y1", "Z0 Z1", "Y1 Z2", "Z2 X0", "X3 X2", "Y0", "Z3", "X4", "Z4"]
+    hamiltonian = tp.PauliSum(zip(rng.normal(size=len(words)), words, strict=True))
+    bonds, target = Bonds.of(hamiltonian, 5), expm(-0.7j * matrix(hamiltonian, 5))
+    for shape in (next(layer_formulas(bonds, 0.7, 6)), Steps(Formulas(hamiltonian, 0.7, 5), 2, bonds)):
+        loss = Loss(shape, [Patch(bonds, 1.0, 0.7, np.inf)], FREE)
+        angles, direction = rng.normal(0, 0.1, (2, len(loss.uses)))
+        value, gradient = loss(angles)
+        overlap = np.vdot(exported(*shape.circuit(bonds, loss.turns_on(bonds, angles))), target) / 32
+        assert np.exp(value) == pytest.approx(2 - 2 * abs(overlap), rel=1e-8)
+        slope = (loss(angles + 1e-6 * direction)[0] - loss(angles - 1e-6 * direction)[0]) / 2e-6
+        assert gradient @ direction == pytest.approx(slope, rel=1e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("hamiltonian", "layers", "gain"),
+    [(chain_of(6), 9, 300), (tp.hamiltonians.xxz(tp.lattices.square(2, 3), h=0.3) / 4, 7, 2)],
+    ids=["chain", "ladder"],
+)
+def test_layers(hamiltonian, layers, gain):
+    result, target = compress(hamiltonian, 2, layers=layers, max_seconds=5), expm(-2j * matrix(hamiltonian, 6))
+    assert loss_of(exported(result.circuit, result.theta), target) == pytest.approx(result.loss, rel=1e-4)
+    assert loss_of(exported(result.circuit, result.start_theta), target) == pytest.approx(result.start_loss, rel=1e-4)
+    assert loss_of(exported(result.target), target) < result.loss / 100 and result.loss < result.start_loss / gain
+    assert result.two_qubit_depth <= 3 * layers and result.formula_loss > result.loss
+
+
+def test_a_long_chain_is_trained_on_patches_and_judged_by_quimb():
+    hamiltonian = chain_of(18, spread=0.3)
+    result = compress(hamiltonian, 0.8, layers=5, max_seconds=8)
+    ours = infidelity(exported_layers(result), hamiltonian, 0.8, 1e-12)
+    # An error on w qubits adds 2w/3 of its weight to the sum of the qubits' losses.
+    assert 2 / 3 * ours < 18 * result.loss < 4 * ours and result.loss < result.start_loss / 10
+
+
+def test_the_two_judges_agree():
+    hamiltonian, formulas = chain_of(20, spread=0.5), Formulas(chain_of(20, spread=0.5), 0.5, 20)
+    windows = WindowJudge(Bonds.of(hamiltonian, 20), 0.5, 2, 10**9)
+    paulis = PauliJudge(Images(formulas.circuit(4, FOURTH_ORDER)[0], 10**9), 1e-5, 10**9)
+    (ours, at_sites), (theirs, expected) = (judge.verdict(formulas.circuit(2), np.inf) for judge in (windows, paulis))
+    assert abs(ours.loss - theirs.loss) < ours.uncertainty < 0.05 * ours.loss
+    np.testing.assert_allclose(at_sites, expected, rtol=0.1)
+
+
+@pytest.mark.parametrize("lattice", [tp.lattices.chain(50), tp.lattices.square(10, 10), tp.lattices.heavy_hex()])
+def test_patches_show_every_edge_with_its_neighbours(lattice):
+    bonds = Bonds.of(tp.hamiltonians.ising(lattice), lattice.num_qubits)
+    pieces = cover(bonds, 12, 1)
+    assert set(bonds.kinds(1)[1]) <= {kind for piece, _ in pieces for kind in piece.kinds(1)[1]}
+    assert sum(weight * len(piece.pairs) for piece, weight in pieces) == pytest.approx(len(lattice.edges))
+    for piece, _ in pieces:
+        assert all(len({piece.colours[edge] for edge, _, _ in own}) == len(own) for own in piece.around)
+
+
+def test_steps_of_a_long_time_go_to_patches():
+    seen, hamiltonian = set(), chain_of(10)
+    result = compress(hamiltonian, 2, 4, max_seconds=6, callback=lambda doing, _: seen.add(doing))
+    true = loss_of(exported(result.circuit, result.theta), expm(-2j * matrix(hamiltonian, 10)))
+    assert abs(true - result.loss) <= result.uncertainty and result.loss < result.start_loss / 1.5
+    assert {"target", "starts", "checking"} <= seen
+
+
+@pytest.mark.parametrize("options", [{"layers": 5}, {"target_steps": 6}])
+def test_a_checkpoint_resumes(tmp_path, options):
+    def call(seconds, time=0.6):
+        return compress(chain_of(4), time, max_seconds=seconds, checkpoint=tmp_path / "saved.json", **options)
+
+    first = call(3)
+    assert call(0).loss == pytest.approx(first.loss, rel=0.05) and first.loss < first.start_loss / 3
+    with pytest.raises(ValueError, match="another compression"):
+        call(1, time=0.7)
+    (tmp_path / "saved.json").write_text("[]")
+    with pytest.raises(ValueError, match="no checkpoint"):
+        call(1)
+
+
+@pytest.mark.parametrize("options", [{"layers": 8}, {"steps": 3}, {"target_steps": 40}])
+def test_what_is_out_of_reach_is_refused(options):
+    with pytest.raises(TimeoutError, match="out of reach"):
+        compress(tp.hamiltonians.xxz(tp.lattices.square(6, 6)), 3, max_seconds=3, **options)
+
+
+@pytest.mark.parametrize(
+    ("hamiltonian", "options", "message"),
+    [
+        (tp.hamiltonians.ising(tp.lattices.square(3, 3)), {"layers": 3}, "take 4 layers"),
+        (tp.PauliSum([(1, "X0 X1 X2")]), {"layers": 3}, "none on more"),
+        (chain_of(3), {"layers": 3, "target_steps": 2}, "no circuit or target_steps"),
+    ],
+)
+def test_refusals_of_layers(hamiltonian, options, message):
+    with pytest.raises(ValueError, match=message):
+        compress(hamiltonian, 0.1, **options)

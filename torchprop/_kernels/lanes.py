@@ -66,7 +66,7 @@ def load_at(_context: Any, array: Any, _index: Any, lanes: Any) -> Any:
     vector = _Vector(len(lanes), array.dtype)
 
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, array, *args[:2], 1), vector.in_llvm.as_pointer())
+        address = builder.bitcast(_address(context, builder, array, args[0], args[1], 1), vector.in_llvm.as_pointer())
         return builder.load(address, align=vector.bits // 8)
 
     return vector(array, types.int64, lanes), generate
@@ -75,7 +75,7 @@ def load_at(_context: Any, array: Any, _index: Any, lanes: Any) -> Any:
 @intrinsic
 def store_at(_context: Any, array: Any, _index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, array, *args[:2], 1), vector.in_llvm.as_pointer())
+        address = builder.bitcast(_address(context, builder, array, args[0], args[1], 1), vector.in_llvm.as_pointer())
         builder.store(args[2], address, align=vector.bits // 8)
         return context.get_dummy_value()
 

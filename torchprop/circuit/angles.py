@@ -178,6 +178,8 @@ class ExpressionTable:
         return self._index[row]
 
     def add(self, angle: AngleLike) -> int:
+        if isinstance(angle, Angle) and angle.operation == "symbol":  # as nearly all are
+            return self._index["symbol", angle.name]
         return fold(
             angle,
             lambda name: self._index["symbol", name],

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import pkgutil
 import sys
+from contextlib import nullcontext
 
 from omegaconf import DictConfig
 
@@ -25,7 +26,9 @@ def run_job(config: DictConfig) -> float | None:
         )
         run.begin()
         advice = f"\ninterrupted; to resume, run the same command with hydra.run.dir={run.folder}"
-        with backend.using(run.backend), Rescue(lambda: print(advice, file=sys.stderr)):
+        # The other tasks show bars.
+        beats = run.heartbeat.beating() if name in ("grow", "compress") and run.is_first else nullcontext()
+        with backend.using(run.backend), Rescue(lambda: print(advice, file=sys.stderr)), beats:
             return importlib.import_module(f"{tasks.__name__}.{name}").main(run)
     except Exception as error:
         write_text(run.folder / "error.txt", one_line(error) + "\n")  # for task=gather

@@ -28,6 +28,7 @@ from torchprop._devices import best_device, checked_device, widest_float
 from torchprop._files import atomic_path, write_text
 from torchprop._memory import memory_limit
 from torchprop._version import __version__
+from torchprop.cli.heartbeat import Heartbeat
 from torchprop.methods.backend import BACKENDS
 from torchprop.methods.choice import METHODS
 from torchprop.methods.graph.truncation import Cutoffs
@@ -39,7 +40,7 @@ _INCIDENTAL = ("progress", "cache", "checkpoint_seconds", "reference", "max_memo
 _ADDED = {
     "": ("method", "threshold"),
     "hamiltonian": ("ecp", "frame", "key"),
-    "task": ("max_two_qubit_depth", "total_spin"),
+    "task": ("max_two_qubit_depth", "total_spin", "layers"),
 }
 _TASKS_WITH_METHODS = "vqe", "evaluate", "grow", "phase_diagram", "autoencoder", "classification", "generation", "qaoa"
 _NUMBA_TASKS = "grow", "compress", "kicked_ising", "truncation_error"
@@ -56,7 +57,7 @@ class Run:
         self.in_sweep = self._hydra.mode == RunMode.MULTIRUN
         self.ranks, self.is_first = 1, True
         self.seconds: dict[str, float] = {}
-        self._started = time.perf_counter()
+        self._started, self.heartbeat = time.perf_counter(), Heartbeat()
 
     def begin(self) -> None:
         """Check the common settings, and join the other ranks under torchrun."""
@@ -180,13 +181,15 @@ class Run:
 
     def say(self, text: str) -> None:
         if self.is_first:
+            self.heartbeat.last_word = time.monotonic()
             encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # a narrow one must not stop a run
             print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
+        start, outer, self.heartbeat.stage = time.perf_counter(), self.heartbeat.stage, stage
         yield
+        self.heartbeat.stage = outer
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -31,6 +31,7 @@ from torchprop.compression.on_tapes import EXACT
 from torchprop.compression.routes import Problem, Trained, by_the_cheaper_route
 from torchprop.compression.watch import Watch
 from torchprop.interop.elementary import elementary, two_qubit_size
+from torchprop.methods.problem import _on_qubits
 from torchprop.pauli.sums import PauliSum
 
 _LEAST_SECONDS = 2.0  # that the target and the check may always take
@@ -129,7 +130,7 @@ def compress(
     (True, 12)
     """
     seconds, steps = _checks.real(max_seconds, "max_seconds", 0), _checks.integer(steps, "steps", 1)
-    target = target.to_qubits() if hasattr(target, "to_qubits") else target
+    target = _on_qubits(target)
     size, own = _checked(target, time, circuit, theta, num_qubits)
     if target_steps is not None and isinstance(target, Circuit):
         raise ValueError("target_steps belongs to a target that is a Hamiltonian")

@@ -101,7 +101,7 @@ class PauliJudge(Judge):
 
 
 class WindowJudge(Judge):
-    """U P U† φ against V P V† φ on the sites around P, for a random φ. Rotations that leave the window are left out.
+    """U† P U φ against V† P V φ on the sites around P, for a random φ. Rotations that leave the window are left out.
 
     The circuits must be of Pauli rotations on one or two qubits.
     """
@@ -137,10 +137,10 @@ class WindowJudge(Judge):
 
     @staticmethod
     def _sandwich(size: int, act: Callable[[np.ndarray, bool], np.ndarray]) -> np.ndarray:
-        """A P A† φ in the lanes, for P = I, X, Y and Z on the first site."""
-        moved = act(vectors.from_complex(np.repeat(_random_state(max(size, 2)), vectors.LANES, 1)), True)
+        """A† P A φ in the lanes, for P = I, X, Y and Z on the first site. `act` applies A, or with its flag A†."""
+        moved = act(vectors.from_complex(np.repeat(_random_state(max(size, 2)), vectors.LANES, 1)), False)
         state = (moved[:, 0, 0] + 1j * moved[:, 1, 0]).reshape(-1, 2)
-        return act(vectors.from_complex(np.einsum("pij,aj->aip", PAULIS, state).reshape(-1, 4)), False)
+        return act(vectors.from_complex(np.einsum("pij,aj->aip", PAULIS, state).reshape(-1, 4)), True)
 
     def _target(self, window: Bonds, deadline: float) -> np.ndarray:
         pairs, terms = window.terms()
@@ -156,7 +156,7 @@ class WindowJudge(Judge):
         """Whether the evolution of one hardly feels the couplings to the outermost sites."""
         window = self._window(self._middle, self._width)[1]
         is_inner = (window.pairs < self._rough_width(self._middle)).all(1)
-        smaller = replace(window, couplings=window.couplings * is_inner[:, None])
+        smaller = replace(window, couplings=window.couplings * np.reshape(is_inner, (-1, 1)))
         return _loss(self._target(window, deadline), self._target(smaller, deadline)) < _HOPELESS
 
     def _at_sites(self, circuit: Bound, deadline: float) -> Callable[[int, bool], float]:

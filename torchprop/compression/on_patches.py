@@ -63,7 +63,16 @@ class PatchTraining:
         return tied.shape, tied.turns_on(self._bonds, np.array(angles)), math.exp(value) / self._edges
 
     def untrained(self) -> tuple[Shape, np.ndarray, float]:
-        return self._from_tied(min(self._starts), self._best_start, 0 * self._tied[self._best_start].uses)
+        """As far as a checkpoint has come, or else the best formula."""
+        start = [min(self._starts), self._best_start, 0 * self._tied[self._best_start].uses]
+        shape, turns, value = self._from_tied(*self._watch.state.get("tied", [start])[0])
+        if saved := self._watch.state.get("released"):
+            shape, (size, radius) = self._tied[saved["shape"]].shape, saved["layout"]
+            loss = Loss(
+                shape, [Patch(*piece, self._duration, math.inf) for piece in cover(self._bonds, size, radius)], radius
+            )
+            turns = loss.turns_on(self._bonds, np.array(saved["angles"]))
+        return shape, turns, value
 
     def _explore(self, seed: int) -> list[Any]:
         """[logarithm of the loss, shape, angles] for distinct solutions, the best first."""

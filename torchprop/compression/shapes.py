@@ -73,14 +73,20 @@ class Layers:
             pair = bonds.pairs[edges[gate]]
             starts[gate], waiting[pair] = np.kron(*waiting[pair]) @ starts[gate], PAULIS[0]
         slots: list[tuple[int, ...]] = [(k,) for k, own in enumerate(members) for _ in own]
-        free = np.tile(np.arange(16) > 0, (len(edges), 1))
-        return Program(bonds.pairs[edges], starts, free, slots, [(1, edge) for edge in edges.tolist()])
+        # A site without edges needs no training: its last gate is its exact evolution.
+        lone = [site for site, own in enumerate(bonds.around) if not own]
+        whole = sum(duration for part, duration in self._parts if part == self.colours[0])
+        starts = np.concatenate([starts, exponentials(np.tensordot(bonds.fields[lone], PRODUCTS, 1), whole)])
+        pairs = np.array([*bonds.pairs[edges].tolist(), *map(bonds.alone, lone)])
+        free = np.outer(np.arange(len(pairs)) < len(edges), np.arange(16) > 0)
+        owners = [(1, edge) for edge in edges.tolist()] + [(0, site) for site in lone]
+        return Program(pairs, starts, free, slots + [(_FIELDS,)] * len(lone), owners)
 
     def circuit(self, bonds: Bonds, turns: np.ndarray) -> tuple[Circuit, np.ndarray]:
-        program, whole = self.on(bonds), sum(duration for part, duration in self._parts if part == self.colours[0])
-        lone = bonds.fields[:, ::4] * np.array([not own for own in bonds.around])[:, None]
-        matrices = (2 * resolvents(turns) - np.eye(4)) @ program.starts
-        return spelled(program.pairs, matrices, exponentials(np.tensordot(lone, PAULIS, 1), whole))
+        program, last = self.on(bonds), np.array([PAULIS[0]] * bonds.size)
+        matrices, is_on_edge = (2 * resolvents(turns) - np.eye(4)) @ program.starts, program.free.any(1)
+        last[program.pairs[~is_on_edge, 0]] = matrices[~is_on_edge, ::2, ::2]
+        return spelled(program.pairs[is_on_edge], matrices[is_on_edge], last)
 
 
 def _commute(bonds: Bonds) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprop import _checks
+from torchprop._clock import Clock
 from torchprop._files import write_text
 from torchprop._memory import MemoryLimitError, memory_limit
 from torchprop.circuit.circuit import Circuit
@@ -27,9 +29,10 @@ from torchprop.methods.problem import checked_single
 from torchprop.pauli.sums import PauliSum
 from torchprop.training import Compressed, compress
 
-_DEFAULT_TIME = 0.4
+_DEFAULT_TIME, _SECONDS_BETWEEN_LINES = 0.4, 5
+_PLOT_SHARE = 0.05  # of max_seconds, for each curve of the plot
 _THRESHOLDS = 3e-4, 1e-4  # of the plot, where no state vector is affordable
-_POINT_SECONDS, _DOUBT = 1.5, 0.02  # a curve ends at a point that takes longer, or whose thresholds differ by more
+_POINT_SECONDS, _DOUBT = 1.5, 0.02  # of a state vector; and a curve ends where its thresholds differ by more
 
 
 def _arguments(run: Run) -> tuple[dict[str, Any], Lattice]:
@@ -51,7 +54,9 @@ def _arguments(run: Run) -> tuple[dict[str, Any], Lattice]:
     if given is not None or task.from_ansatz or config.ansatz.name == "file":
         circuit = circuit_of(run, lattice, hamiltonian)
         arguments |= {"circuit": circuit, "theta": starting_points(run, circuit, None, 1)[0]}
-    arguments |= {"steps": task.steps, "target_steps": task.target_steps, "num_qubits": lattice.num_qubits}
+    arguments |= {key: task.get(key) for key in ("steps", "layers", "target_steps")} | {
+        "num_qubits": lattice.num_qubits
+    }
     return arguments, lattice
 
 
@@ -60,9 +65,12 @@ def _curve(
 ) -> Iterator[tuple[float, float]]:
     """The value and its uncertainty after 0, 1, 2, ... repeats, for as long as they can be had."""
     gates, limit = bind(circuit, theta, None)[0], memory_limit(run.config.max_memory)
-    with suppress(MemoryLimitError), torch.no_grad():
+    clock = Clock(max(_PLOT_SHARE * run.task.max_seconds, _POINT_SECONDS), 0.0)
+    with suppress(MemoryLimitError, TimeoutError), torch.no_grad(), clock.without_compiling():
         for count in range(run.task.repeats + 1):
-            began, repeated = time.monotonic(), start._with_operations(gates * count)
+            if count and time.monotonic() > clock.end:
+                return
+            repeated = start._with_operations(gates * count)
             state = Survey(repeated, word, limit).state
             if state.fits and state.step_seconds < _POINT_SECONDS:
                 yield expectation(repeated, word, method="state")().item(), 0.0
@@ -70,12 +78,10 @@ def _curve(
             modules: list[Any] = [
                 expectation(repeated, word, method="numeric", threshold=t, max_memory=limit) for t in _THRESHOLDS
             ]
-            loose, tight = (module._fresh_value(module.theta) for module in modules)
+            loose, tight = (module._fresh_value(module.theta, clock.end if count else math.inf) for module in modules)
             if abs(tight - loose) > _DOUBT:
                 return
             yield tight, abs(tight - loose)
-            if time.monotonic() > began + _POINT_SECONDS:
-                return
 
 
 def _plot(run: Run, result: Compressed, start: Circuit, word: PauliSum, before: str) -> None:
@@ -105,6 +111,27 @@ def _plot(run: Run, result: Compressed, start: Circuit, word: PauliSum, before: 
         run.say(f"a curve of the plot ends after {shortest} repeats, past which its values cannot be confirmed quickly")
 
 
+def _compressed(run: Run, arguments: dict[str, Any]) -> Compressed:
+    said = "", 0.0
+
+    def tell(doing: str, loss: float | None) -> None:
+        nonlocal said
+        if doing != said[0] or time.monotonic() > said[1] + _SECONDS_BETWEEN_LINES:
+            said = doing, time.monotonic()
+            run.say(f"  {doing}" + ("" if loss is None else f": about {loss:.1e}"))
+
+    with run.timed("compression"):
+        return compress(
+            **arguments,
+            max_seconds=run.task.max_seconds,
+            max_memory=run.config.max_memory,
+            seed=run.seed,
+            checkpoint=run.checkpoints() / "compression.json",
+            callback=tell,
+            progress=run.progress or False,  # the lines above take the place of a bar
+        )
+
+
 def main(run: Run) -> float | None:
     task, (arguments, lattice) = run.task, _arguments(run)
     hardware, report = devices.hardware_of(run, lattice), {}
@@ -115,9 +142,8 @@ def main(run: Run) -> float | None:
     start = Circuit(size, initial_state=labels)
     word = checked_single(start, PauliSum([(1, f"Z{size // 2}" if task.observable is None else task.observable)]))
     _checks.integer(task.repeats, "task.repeats")
-    run.say(f"{size} qubits, training for up to {task.max_seconds} s")
-    with run.timed("compression"):
-        result = compress(**arguments, max_seconds=task.max_seconds, max_memory=run.config.max_memory)
+    run.say(f"{size} qubits, for up to {task.max_seconds} s")
+    result = _compressed(run, arguments)
     reports.write_trained(run, result.circuit, result.theta)
     write_text(run.folder / "circuit-free.qasm", result.circuit.to_qasm(version=3))
     run.say(f"{'loss':17} {result.loss:.3g} ± {result.uncertainty:.1g}")
@@ -125,6 +151,8 @@ def main(run: Run) -> float | None:
     run.say(f"{before:17} {result.start_loss:.3g}{gain}")
     if result.trotter_steps is not None:
         run.say(f"Trotter needs {result.trotter_steps} steps for that loss")
+    if result.formula_loss is not None:
+        run.say(f"with no more CX, the best formula has {result.formula_loss:.3g}: {result.formula}")
     run.say(f"{'two-qubit gates':17} {result.two_qubit_gates:,}, at a depth of {result.two_qubit_depth:,}")
     with run.timed("plot"):
         _plot(run, result, start, word, before)
@@ -141,6 +169,8 @@ def main(run: Run) -> float | None:
         start_loss=result.start_loss,
         trotter_loss=result.start_loss if before == "Trotter" else None,
         trotter_steps=result.trotter_steps,
+        formula=result.formula,
+        formula_loss=result.formula_loss,
         two_qubit_gates=result.two_qubit_gates,
         two_qubit_depth=result.two_qubit_depth,
         qubits=size,

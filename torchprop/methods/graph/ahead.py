@@ -38,6 +38,6 @@ def compile_ahead() -> None:
     GraphBuilder(lowered, guard).add(program, tape)
 
     indices, none = np.zeros((0, 4), np.int32), np.zeros((0, 0))
-    for lanes in (1, 4):  # one sample, and the command's restarts
+    for lanes in (4, 1):  # the command's restarts, and one sample
         graph, results = (indices, np.zeros(0), indices), (none, none, none)
         sweep_blocks(graph, indices, 0, none, none, none, results, np.zeros(0), 0, 0, (0,) * lanes)

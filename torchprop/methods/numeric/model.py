@@ -80,13 +80,15 @@ class Model:
         self.peak_words = result.peak_words
         return result
 
-    def values(self, arguments: np.ndarray, coefficients: np.ndarray, rule: Rule, max_memory: int) -> np.ndarray:
+    def values(
+        self, arguments: np.ndarray, coefficients: np.ndarray, rule: Rule, max_memory: int, deadline: float = np.inf
+    ) -> np.ndarray:
         """By a fresh propagation, without a tape."""
         factors, values = self.factors(arguments), np.zeros(self.num_outputs)
         for region in self.regions:
-            values[region.output] += self.propagate(region, factors, coefficients, rule, max_memory, False).value(
-                self.endings[region.output]
-            )
+            values[region.output] += self.propagate(
+                region, factors, coefficients, rule, max_memory, False, deadline=deadline
+            ).value(self.endings[region.output])
         return values
 
     def operator(

@@ -147,11 +147,13 @@ class NumericExpectation(Expectation):
         """True at the threshold 0, and for a circuit of Clifford gates alone."""
         return self._rule.threshold == 0 or not any(len(region.steps.flips) for region in self._model.regions)
 
-    def _fresh_value(self, symbols: Tensor) -> float:
+    def _fresh_value(self, symbols: Tensor, deadline: float = np.inf) -> float:
         """Of one observable, at these parameters and inputs alone, so without a tape."""
         arguments = host_rows(self._argument_map.compute(symbols.to(self._scales)))[0]
         rule = replace(self._rule, radius=0.0)
-        return float(self._model.values(arguments, host_rows(self.coefficients)[0], rule, self._max_memory)[0])
+        return float(
+            self._model.values(arguments, host_rows(self.coefficients)[0], rule, self._max_memory, deadline)[0]
+        )
 
     def _covers(self, recording: Recording, arguments: np.ndarray, coefficients: np.ndarray, call: _Call) -> bool:
         if self.is_exact:  # nothing was left out

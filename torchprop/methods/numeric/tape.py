@@ -133,7 +133,8 @@ def _forwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray) -> No
 
 @hot_kernel
 def _backwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray, gradients: np.ndarray, grid: float) -> None:
-    """Each entry is undone, so no values were stored."""
+    """Each entry is undone, so no values were stored. A rotation's entries come in a row, and add up in registers."""
+    latest, by_cosine, by_sine = np.uint32(0), 0.0, 0.0
     for index in range(len(entries) - 1, -1, -1):
         ahead, entry = entries[max(index - _AHEAD, 0)], entries[index]
         prefetch(cells, ahead.source)
@@ -154,5 +155,12 @@ def _backwards(entries: np.ndarray, factors: np.ndarray, cells: np.ndarray, grad
             a, b = cosine * a + sine * b, cosine * b - sine * a
             cells[i, VALUE], cells[j, VALUE] = a, b
             cells[i, ADJOINT], cells[j, ADJOINT] = cosine * p + sine * q, cosine * q - sine * p
-            gradients[factor] += (a * p + b * q + grid) - grid
-            gradients[factor + np.uint32(1)] += (sign * (a * q - b * p) + grid) - grid
+            if factor != latest:
+                gradients[latest] += by_cosine
+                gradients[latest + np.uint32(1)] += by_sine
+                latest, by_cosine, by_sine = factor, 0.0, 0.0
+            by_cosine += (a * p + b * q + grid) - grid
+            by_sine += (sign * (a * q - b * p) + grid) - grid
+    if latest or by_cosine or by_sine:
+        gradients[latest] += by_cosine
+        gradients[latest + np.uint32(1)] += by_sine

@@ -5,8 +5,8 @@ It always computes in float64.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,17 +14,19 @@ from torch import Tensor
 
 from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_parallel, in_pieces
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
-from torchprop.methods.graph.evaluators.parts import Part, split
+from torchprop.methods.graph.evaluators.parts import split
 from torchprop.methods.graph.evaluators.plan import GraphPlan, derived, graph_of
-from torchprop.methods.graph.evaluators.tiles import Tiles, tiled
+from torchprop.methods.graph.evaluators.repeats import next_primitives
+from torchprop.methods.graph.evaluators.tiles import tiled
 from torchprop.methods.graph.evaluators.tiles_kernel import scratch_size, sweep_tiles
-from torchprop.methods.graph.nodes import OUTPUT
+from torchprop.methods.graph.nodes import OUTPUT, Graph
 from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_sweep, doubles, host_rows
 
 _NOTHING = np.empty((0, 0))
 _CELLS_WORTH_A_THREAD = 50_000
 _NODES_WORTH_TILES = 4_000  # below it, Python takes longer than the kernel
-NODES_WORTH_THREADS = 30_000  # for one sample; handing work to a thread takes about a tenth of a millisecond
+# For one sample; handing work to a thread takes about a tenth of a millisecond, and shortens the chains of tiles.
+_NODES_OF_A_THREAD, _TILED_NODES_OF_A_THREAD = 15_000, 100_000
 
 
 def _layout(batch: int, cells: int) -> tuple[int, int]:
@@ -37,48 +39,50 @@ def _layout(batch: int, cells: int) -> tuple[int, int]:
     return width, min(threads, samples // width, -(-batch // width))
 
 
-def tiles_of(plan: GraphPlan) -> Tiles | None:
-    """For the gradient of one sample. They are made at its first call, in the time of about twenty such calls."""
+class Solo(NamedTuple):
+    """How one sample is swept: a kernel, its first arguments for each thread, and each thread's scratch."""
 
-    def make() -> Tiles | None:
-        graph = graph_of(plan)
-        count = max(int(graph.primitives.max(initial=0)) + 1, 1 + 2 * plan.num_angles)
-        return tiled(graph, plan.terms[:, OUTPUT].numpy(), plan.num_angles, count)
+    kernel: Callable[..., None]
+    parts: list[tuple[Any, ...]]
+    last: tuple[Any, ...]  # the arguments after the scratch
+    cells: int
 
-    return derived(plan, "tiles", make) if len(plan.nodes) >= _NODES_WORTH_TILES else None
+    def run(self, inputs: tuple[Any, ...], results: tuple[np.ndarray, ...]) -> None:
+        """All is made ready first, so that no thread waits for Python's lock."""
+        kernel, parts, last, cells = self
+        scratch = borrow(cells * len(parts))
+        if len(parts) == 1:
+            kernel(*parts[0], *inputs, results, scratch, *last)
+        else:
+            shares = [results, *(tuple(map(np.empty_like, results)) for _ in parts[1:])]
+            calls = [(*part, *inputs, shares[k], scratch[cells * k :], *last) for k, part in enumerate(parts)]
+            in_parallel(lambda index: kernel(*calls[index]), len(parts))
+            for own in shares[1:]:
+                for total, share in zip(results, own, strict=True):
+                    total += share
+        give_back(scratch)
 
 
-def parts_of(plan: GraphPlan) -> list[Part]:
-    count = min(torch.get_num_threads(), 2 * len(plan.nodes) // NODES_WORTH_THREADS)
-    return (
-        derived(plan, ("parts", count), lambda: split(graph_of(plan), plan.terms[:, OUTPUT].numpy(), count))
-        if count > 1
-        else []
-    )
+def _solo(plan: GraphPlan, num_arguments: int, threads: int, with_gradient: bool) -> Solo:
+    graph, outputs, count = graph_of(plan), plan.terms[:, OUTPUT].numpy(), 1 + plan.num_angles + num_arguments
+
+    def parts(worth_a_thread: int) -> list[Graph]:
+        most = min(threads, len(graph.nodes) // worth_a_thread)
+        return most > 1 and split(graph, most) or [graph]
+
+    if with_gradient:
+        nexts = next_primitives(graph, plan.num_angles, count)
+        if nexts.max() > 0 and (tiles := tiled(parts(_TILED_NODES_OF_A_THREAD), outputs, nexts)):
+            return Solo(sweep_tiles, [(each,) for each in tiles], (), -(-max(map(scratch_size, tiles)) // 8) * 8)
+    graphs = parts(_NODES_OF_A_THREAD)
+    cells = 2 * (count + max(len(each.scales) + len(each.nodes) for each in graphs)) + 8
+    return Solo(sweep_blocks, [(g[:3], np.column_stack([g.roots, outputs])) for g in graphs], (0, 1, (0,)), cells)
 
 
-def sweep_parts(
-    parts: list[Part],
-    num_angles: int,
-    rows: np.ndarray,
-    coefficients: np.ndarray,
-    seeds: np.ndarray,
-    results: tuple[np.ndarray, ...],
-) -> None:
-    """One sample, with a thread for each part. All is made ready first, so that no thread waits for Python's lock."""
-    nodes, factors = len(parts[0].arrays[0]), max([len(part.arrays[1]) for part in parts])
-    cells = 2 * (1 + num_angles + rows.shape[1] + nodes + factors) + 8
-    scratch, calls = borrow(cells * len(parts)), list[Any]()
-    of_parts = [results, *(tuple(map(np.empty_like, results)) for _ in parts[1:])]
-    for (arrays, terms), own in zip(parts, of_parts, strict=True):
-        room = scratch[cells * len(calls) :]
-        calls.append((arrays, terms, num_angles, rows, coefficients, seeds, own, room, 0, 1, (0,)))
-    in_parallel(lambda index: sweep_blocks(*calls[index]), len(parts))
-    give_back(scratch)
-    for shares in of_parts[1:]:
-        for total, share in zip(results, shares, strict=True):
-            if total.size:
-                total += share
+def solo_of(plan: GraphPlan, num_arguments: int, with_gradient: bool) -> Solo:
+    """It is made at its first call. For tiles that takes as long as about twenty later ones."""
+    settings = num_arguments, torch.get_num_threads(), with_gradient and len(plan.nodes) >= _NODES_WORTH_TILES
+    return derived(plan, ("solo", *settings), lambda: _solo(plan, *settings))
 
 
 def sweep(
@@ -102,11 +106,8 @@ def sweep(
     inputs = graph, terms, plan.num_angles, rows, host_rows(coefficients), seeds, results
     cells = (1 + plan.num_angles + num_arguments + len(scales) + len(nodes)) * (1 if cotangent is None else 2)
 
-    if batch == 1 and cotangent is not None and (tiles := tiles_of(plan)):
-        sweep_tiles(tiles, *inputs[2:], scratch := borrow(scratch_size(tiles) + num_arguments))
-        give_back(scratch)
-    elif batch == 1 and len(nodes) >= NODES_WORTH_THREADS and (parts := parts_of(plan)):
-        sweep_parts(parts, *inputs[2:])
+    if batch == 1 and len(nodes) >= (2 * _NODES_OF_A_THREAD if cotangent is None else _NODES_WORTH_TILES):
+        solo_of(plan, num_arguments, cotangent is not None).run(inputs[2:-1], results)
     elif batch:
         width, threads = _layout(batch, cells)
         share = -(-batch // (width * threads)) * width

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +12,6 @@ from torchprop.methods.graph.nodes import CHILD, FIRST, SECOND, Graph, tidy
 _SAMPLES = 8 * 64  # nodes that stand for all
 _MOST_WORDS = 50_000
 _WORTH_IT = 0.85  # the share of the graph that the largest part may have
-
-
-class Part(NamedTuple):
-    arrays: tuple[np.ndarray, np.ndarray, np.ndarray]  # the nodes, the scales and the primitives
-    terms: np.ndarray  # of all words; those of other parts have the factor 0
 
 
 @hot_kernel
@@ -49,9 +43,12 @@ def _chain(needs: np.ndarray) -> np.ndarray:
     return np.argsort(ranks, kind="stable")
 
 
-def split(graph: Graph, outputs: np.ndarray, count: int) -> list[Part]:
-    """Up to `count` parts of about one size; none where the words share so much that it would gain little."""
-    if not 1 < len(outputs) <= min(_MOST_WORDS, len(graph.nodes) // 8):  # each part goes through all words
+def split(graph: Graph, count: int) -> list[Graph]:
+    """Up to `count` parts of about one size; none where the words share so much that it would gain little.
+
+    Each has the roots of all words, and those of other parts have the factor 0.
+    """
+    if not 1 < len(graph.roots) <= min(_MOST_WORDS, len(graph.nodes) // 8):  # each part goes through all words
         return []
     needs = _samples_below(graph)
     order = _chain(needs)
@@ -70,6 +67,5 @@ def split(graph: Graph, outputs: np.ndarray, count: int) -> list[Part]:
     for words in np.split(order, cuts_for(limits[place])[1:-1]) if place < len(limits) else ():
         roots = np.zeros_like(graph.roots)
         roots[words] = graph.roots[words]
-        part = tidy(graph._replace(roots=roots))
-        parts.append(Part(part[:3], np.column_stack([part.roots, outputs])))
-    return sorted(parts, key=lambda part: -len(part.arrays[0]))  # the caller's thread starts first, and takes the first
+        parts.append(tidy(graph._replace(roots=roots)))
+    return sorted(parts, key=lambda part: -len(part.nodes))  # the caller's thread starts first, and takes the first

@@ -22,10 +22,8 @@ _LONGEST = 1024  # of a chain of nexts, several of which must fit in a tile
 @hot_kernel
 def _shapes(nodes: np.ndarray, of_factors: np.ndarray, shapes: np.ndarray) -> None:
     for n in range(1, len(nodes)):
-        first = mix(of_factors[nodes[n, FIRST + FACTOR]], np.int64(shapes[nodes[n, FIRST + CHILD]]))
-        shapes[n] = (
-            mix(mix(first, of_factors[nodes[n, SECOND + FACTOR]]), np.int64(shapes[nodes[n, SECOND + CHILD]])) >> 32
-        )
+        first = mix(of_factors[nodes[n, FIRST + FACTOR]], int(shapes[nodes[n, FIRST + CHILD]]))
+        shapes[n] = mix(mix(first, of_factors[nodes[n, SECOND + FACTOR]]), int(shapes[nodes[n, SECOND + CHILD]])) >> 32
 
 
 @hot_kernel
@@ -57,19 +55,17 @@ def _look_up(rows: np.ndarray, first: int, factors: np.ndarray, nodes: np.ndarra
     for place in range(len(table)):
         table[place] = NONE
     for n in range(len(rows)):
-        place = _place(
-            rows, table, np.int64(rows[n, 0]), np.int64(rows[n, 1]), np.int64(rows[n, 2]), np.int64(rows[n, 3])
-        )
+        place = _place(rows, table, int(rows[n, 0]), int(rows[n, 1]), int(rows[n, 2]), int(rows[n, 3]))
         if table[place] == NONE:
             table[place], nodes[first + n] = n, 0
     for n in range(len(rows)):
         if nodes[first + n] != NONE:
             f, a, g, b = factors[rows[n, 0]], nodes[rows[n, 1]], factors[rows[n, 2]], nodes[rows[n, 3]]
-            found = table[_place(rows, table, np.int64(f), np.int64(a), np.int64(g), np.int64(b))]
+            found = table[_place(rows, table, int(f), int(a), int(g), int(b))]
             nodes[first + n] = NONE if found == NONE else first + found
 
 
-def _next_primitives(graph: Graph, num_angles: int, count: int) -> np.ndarray:
+def next_primitives(graph: Graph, num_angles: int, count: int) -> np.ndarray:
     """Two words of one shape say where each of their angles goes. Open chains only: a ring is cut."""
     nodes, scales, primitives, roots, _ = graph
     kinds = np.searchsorted([1, 1 + num_angles, 1 + 2 * num_angles], primitives, "right") @ 4 ** np.arange(4)
@@ -103,11 +99,10 @@ def _next_factors(graph: Graph, primitives: np.ndarray) -> np.ndarray:
     return np.where(is_right, found, NONE).astype(np.int32)
 
 
-def nexts_in(graph: Graph, num_angles: int, num_primitives: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of the primitives, the factors and the nodes. None is the next of two, and following them never leads back."""
-    primitives = _next_primitives(graph, num_angles, num_primitives)
+def nexts_in(graph: Graph, primitives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the factors and the nodes, from those of the primitives. None is the next of two, and none leads back."""
     factors, nodes = _next_factors(graph, primitives), np.full(len(graph.nodes), NONE, np.int32)
     nodes[0], table = 0, np.empty(4 * int(np.diff(graph.levels).max(initial=1)), np.int32)
     for first, last in pairwise(graph.levels.tolist()):
         _look_up(graph.nodes[first:last], first, factors, nodes, table[: 1 << (2 * (last - first)).bit_length()])
-    return primitives, factors, nodes
+    return factors, nodes

@@ -5,22 +5,16 @@ On a small graph the general route takes twice as long as the kernel does.
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchprop._kernels.threads import borrow, give_back
 from torchprop.methods.autograd import gradients_by_autograd
 from torchprop.methods.graph.evaluators import fused
 from torchprop.methods.graph.evaluators.choice import EVALUATOR
-from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
-from torchprop.methods.graph.evaluators.parts import Part
 from torchprop.methods.graph.evaluators.plan import GraphPlan
-from torchprop.methods.graph.evaluators.tiles import Tiles
-from torchprop.methods.graph.evaluators.tiles_kernel import scratch_size, sweep_tiles
 from torchprop.methods.sweeps import ONE
 from torchprop.methods.torch_modes import has_tangent
 
@@ -29,29 +23,15 @@ _NOTHING = np.empty((0, 0))
 
 
 class Single:
-    """A plan's arrays, ready for the kernel. A copy of its Module starts without one."""
+    """A plan, ready for the kernel. A copy of its Module starts without one."""
 
     def __init__(self, plan: GraphPlan) -> None:
-        self.plan, self.is_small = plan, len(plan.nodes) < fused.NODES_WORTH_THREADS
-        self._parts: dict[int, list[Part]] = {}  # for each number of threads
-        self.graph, self.terms = (plan.nodes.numpy(), plan.scales.numpy(), plan.primitives.numpy()), plan.terms.numpy()
+        self.plan, self.solos = plan, dict[int, fused.Solo]()  # for each number of threads
         self.address = plan.scales.data_ptr()  # `share_memory` moves the numbers, and leaves the tensor
-        self.shapes = (plan.num_angles,), (len(self.terms),)
-        self.cells = 2 * (1 + 2 * plan.num_angles + len(plan.scales) + len(plan.nodes))
-
-    @cached_property
-    def tiles(self) -> tuple[Tiles, int] | None:
-        """With the size of their scratch."""
-        return (tiles, scratch_size(tiles)) if (tiles := fused.tiles_of(self.plan)) else None
+        self.shapes = (plan.num_angles,), (len(plan.terms),)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
-
-    def parts(self) -> list[Part]:
-        threads = torch.get_num_threads()
-        if threads not in self._parts:
-            self._parts[threads] = fused.parts_of(self.plan)
-        return self._parts[threads]
 
     def value(self, theta: Any, coefficients: Any) -> Tensor | None:
         """None for any call that is not of the plainest kind."""
@@ -76,15 +56,9 @@ class _Energy(torch.autograd.Function):
     def forward(ctx: Any, theta: Tensor, coefficients: Tensor, single: Single) -> Tensor:
         angles, weights = theta.detach().contiguous().numpy()[None], coefficients.contiguous().numpy()[None]
         results = np.empty((1, 1)), np.empty(angles.shape), _NOTHING
-        if tiles := single.tiles:
-            sweep_tiles(tiles[0], angles.size, angles, weights, ONE, results, scratch := borrow(tiles[1]))
-            give_back(scratch)
-        elif parts := not single.is_small and single.parts():
-            fused.sweep_parts(parts, angles.size, angles, weights, ONE, results)
-        else:
-            scratch = borrow(single.cells)
-            sweep_blocks(single.graph, single.terms, angles.size, angles, weights, ONE, results, scratch, 0, 1, (0,))
-            give_back(scratch)
+        if (solo := single.solos.get(threads := torch.get_num_threads())) is None:
+            solo = single.solos[threads] = fused.solo_of(single.plan, angles.size, with_gradient=True)
+        solo.run((angles.size, angles, weights, ONE), results)
         ctx.save_for_backward(theta, coefficients)
         ctx.found = single, results[1][0]
         return torch.from_numpy(results[0].reshape(()))

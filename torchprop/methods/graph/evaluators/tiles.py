@@ -142,15 +142,26 @@ def _copies(own: np.ndarray, shared: np.ndarray, lengths: np.ndarray, bounds: np
     return np.column_stack([own[owners] + along, shared[owners] + along]).astype(np.int32)
 
 
-def tiled(graph: Graph, outputs: np.ndarray, num_angles: int, num_primitives: int) -> Tiles | None:
-    """None where too little repeats."""
-    of_primitives, of_factors, nexts = nexts_in(graph, num_angles, num_primitives)
-    first = len(of_factors)
-    np.add(nexts, first, nexts, where=nexts != NONE)
-    chains = _chains(np.concatenate([of_factors, nexts]))
-    del nexts
-    if len(chains.of) < _LEAST_FILL * np.abs(chains.lengths).sum():
-        return None
+def _chains_in(graph: Graph, of_primitives: np.ndarray) -> _Chains:
+    of_factors, nexts = nexts_in(graph, of_primitives)
+    np.add(nexts, len(of_factors), nexts, where=nexts != NONE)
+    return _chains(np.concatenate([of_factors, nexts]))
+
+
+def tiled(parts: list[Graph], outputs: np.ndarray, of_primitives: np.ndarray) -> list[Tiles]:
+    """Of each part of a graph, which are used up; none if too little repeats in the first."""
+    found = list[Tiles]()
+    while parts:
+        chains = _chains_in(parts[0], of_primitives)
+        if not found and len(chains.of) < _LEAST_FILL * np.abs(chains.lengths).sum():
+            break
+        found.append(_tiles(parts.pop(0), chains, outputs, of_primitives))
+        del chains
+    return found
+
+
+def _tiles(graph: Graph, chains: _Chains, outputs: np.ndarray, of_primitives: np.ndarray) -> Tiles:
+    first = len(graph.scales)
     count, total, fixed = len(chains.heads), int(np.abs(chains.lengths).sum()), int(chains.of[first]) + 1
     state, roots = np.full((count, 4), NONE, np.int32), np.ascontiguousarray(graph.roots[:, CHILD])
     state[: count if (room := total if total < 2 * _TILE else _TILE) == total else fixed, _MADE_IN] = 0
@@ -171,7 +182,7 @@ def tiled(graph: Graph, outputs: np.ndarray, num_angles: int, num_primitives: in
         chains,
         first,
         state,
-        Tiles(*[rows[0]] * 3, rows, imports, imports, bounds, rows, np.array([0, 0, room])),
+        Tiles(rows[0], rows[0], rows, rows, imports, imports, bounds, rows, np.array([0, 0, room])),
     )
     imports = imports[: bounds[-1, _IMPORTS]]
 
@@ -194,7 +205,7 @@ def tiled(graph: Graph, outputs: np.ndarray, num_angles: int, num_primitives: in
     sizes = np.abs(table.lengths)
     cells = (np.cumsum(sizes) - sizes)[table.of] + table.offsets
     sources = np.r_[np.repeat(table.heads * (table.lengths < 0), sizes), [0] * WIDTH]
-    sources[cells] = np.arange(num_primitives)
+    sources[cells] = np.arange(len(cells))
     owners, along = _spread(chains.lengths[:fixed])
     scales, primitives = np.r_[graph.scales, 1.0], np.pad(graph.primitives, ((0, 1), (0, 0)))[chains.heads[owners]]
     primitives = cells[primitives] + along[:, None] * (table.lengths[table.of[primitives]] > 0)
