@@ -18,16 +18,35 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.S)
 
 
+def assert_reads_as(printed, shown):
+    """Words and whole numbers are equal. Training rounds otherwise on other machines, so a last decimal may differ."""
+    ours, theirs = (re.split(r"(-?\d+\.\d+)", text) for text in (printed, shown))
+    assert ours[::2] == theirs[::2], printed
+    for found, expected in zip(ours[1::2], theirs[1::2], strict=True):
+        assert float(found) == pytest.approx(float(expected), abs=3.1 / 10 ** len(expected.split(".")[1])), printed
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
+    for code, shown in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", PAGES[page], re.S):
+        exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        if shown:
+            assert_reads_as(printed, shown)
     assert names["tp"] is tp
 
 
+@pytest.mark.parametrize("page", [page for page in PAGES if PAGES[page].startswith("# Tutorial")], ids=lambda p: p.name)
+def test_tutorials_show_results_in_lines_that_fit(page):
+    lines = "".join(blocks(page, "python")).splitlines()
+    assert max(map(len, lines)) <= 80 and not any(line.startswith("assert") for line in lines)
+    assert blocks(page, "text") and "![" in PAGES[page]
+
+
 def test_commands_compose():
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.replace("\\\n", "").splitlines()]
     commands = [shlex.split(line, comments=True) for line in lines if line.startswith(("torchprop", "torchrun"))]
     assert len(commands) > 15
     with initialize_config_dir(str(config_folder()), version_base="1.3"):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import statistics
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from experiments.benchmark import steps
 from experiments.benchmark.report import seconds_text
 from experiments.benchmark.running import Settings, capped, python_for
 
@@ -15,7 +17,8 @@ _DENSE = [(8, 64), (10, 64), (12, 64), (14, 64), (16, 64), (20, 1)]
 _EXACT_WORKLOADS = (
     "paper deep cnot lattice staircase paper-20x3 paper-12x6 paper-16x6 dense-8 dense-12 dense-16 dense-20"
 )
-_ERRORS = {"ground state": (2e-1, 2e-2), "quench": (2e-2, 1e-2, 6e-3)}  # absolute; the ground energy is about -202
+# Absolute. The ground energy is about -202.
+_ERRORS = {"grown": (2e-1, 2e-2), "variational": (2e-1, 2e-2), "quench": (2e-2, 1e-2, 6e-3)}
 
 
 def _measure(settings: Settings, *arguments: Any, library: str = "torchprop") -> list[Row]:
@@ -68,31 +71,33 @@ def _needed(ladder: list[Row], truth: float, error: float) -> Row | None:
 
 
 def _numeric(settings: Settings) -> Iterator[list[str]]:
-    yield from _header("Problem", "Error", "Library", "Threshold", "First value and gradient", "Each later one", "MB")
-    circuit = Path(settings.output, "trained.json")
-    grown = _merged(_measure(settings, "trained", circuit))
-    for name, source in (("ground state", circuit), ("quench", "quench")):
-        ladders = {
-            library: _measure(settings, "numeric", library, source, 5, library=library)
-            for library in ("torchprop", "monoprop")
-        }
-        truth = grown["energy"] if name == "ground state" else _merged(_measure(settings, "converged", source))["value"]
-        last = [row["value"] for row in ladders["monoprop"] if "value" in row][-1]
-        yield [f"{name}: taken to be {truth:.4f}; monoprop's tightest is {last:.4f}", *[""] * 6]
+    yield from _header("Problem", "Error", "Thresholds", "First call", "Ratio", "Later steps", "Ratio", "MB")
+    sources = {name: Path(settings.output, f"{name}.json") for name in ("grown", "variational")} | {"quench": "quench"}
+    truths = {"grown": _merged(_measure(settings, "trained", sources["grown"]))["energy"]}
+    _measure(settings, "variational", sources["variational"])
+    for name, source in sources.items():
+        truth = truths.get(name) or _merged(_measure(settings, "converged", source))["value"]
+        runs = [
+            [_measure(settings, "numeric", each, source, 3, library=each) for each in ("torchprop", "monoprop")]
+            for _ in range(settings.runs)
+        ]
+        last = [row["value"] for row in runs[0][1] if "value" in row][-1]
+        yield [f"{name}: taken to be {truth:.4f}; monoprop's tightest is {last:.4f}", *[""] * 7]
         for error in _ERRORS[name]:
-            for library, ladder in ladders.items():
-                row = _needed(ladder, truth, error)
-                cells = ["not reached", "", "", ""]
-                if row:
-                    cells = [
-                        f"{row['threshold']:.2g}",
-                        seconds_text(row["first"]),
-                        seconds_text(row["step"]),
-                        f"{row['memory']:.0f}",
-                    ]
-                yield [name, f"{error:g}", library, *cells]
-    size = _merged(_measure(settings, "word_size", circuit))
-    yield [f"{size['words']:,} words without a tape: {1e6 * size['memory'] / size['words']:.1f} bytes each", *[""] * 6]
+            sides = [[row for run in runs if (row := _needed(run[side], truth, error))] for side in (0, 1)]
+
+            def both(key: str, text: Any, sides: Any = sides) -> str:
+                return " / ".join(
+                    text(statistics.median(r[key] for r in rows)) if rows else "not reached" for rows in sides
+                )
+
+            cells = [name, f"{error:g}", both("threshold", "{:.2g}".format)]
+            for key in ("first", "step"):
+                ratios = [theirs[key] / ours[key] for ours, theirs in zip(*sides, strict=False)]
+                cells += [both(key, seconds_text), steps.spread(ratios) if ratios else ""]
+            yield [*cells, both("memory", "{:.0f}".format)]
+    size = _merged(_measure(settings, "word_size", sources["grown"]))
+    yield [f"{size['words']:,} words without a tape: {1e6 * size['memory'] / size['words']:.1f} bytes each", *[""] * 7]
 
 
 def _width(settings: Settings) -> Iterator[list[str]]:
@@ -105,7 +110,13 @@ def _width(settings: Settings) -> Iterator[list[str]]:
 
 def run(settings: Settings) -> None:
     Path(settings.output).mkdir(parents=True, exist_ok=True)
-    for name, part in {"dense": _dense, "auto": _auto, "numeric": _numeric, "width": _width}.items():
+    for name, part in {
+        "steps": steps.rows,
+        "dense": _dense,
+        "auto": _auto,
+        "numeric": _numeric,
+        "width": _width,
+    }.items():
         if name in settings.parts:
             table = "".join(f"| {' | '.join(cells)} |\n" for cells in part(settings))
             Path(settings.output, f"{name}.md").write_text(table, encoding="utf-8")

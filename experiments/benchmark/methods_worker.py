@@ -112,6 +112,46 @@ def trained(path: str) -> None:
     Path(path).write_text(json.dumps({"gates": gates, "terms": terms, "angles": angles}))
 
 
+def variational(path: str, layers: int = 3) -> None:
+    """A circuit for the same model that no threshold has shaped: evolutions under its two parts in turn.
+
+    Their six angles are trained on the exact state of a 4 x 4 torus. The field is along Z, so the start is all zeros.
+    """
+    import torch
+
+    import torchprop as tp
+
+    def written(lattice: Any, angles: Any) -> tuple[list[Any], list[Any], list[Any]]:
+        parts = [("XX", list(edge)) for edge in lattice.edges], [("Z", [q]) for q in range(lattice.num_qubits)]
+        terms = [(value, *word) for value, part in zip((-1.0, -3.0), parts, strict=True) for word in part]
+        gates = [(word, angle) for k, angle in enumerate(angles) for word in parts[k % 2]]
+        return [word for word, _ in gates], terms, [angle for _, angle in gates]
+
+    circuit = tp.Circuit(16)
+    free = [circuit.parameter(f"angle{k}") for k in range(2 * layers)]
+    gates, terms, angles = written(tp.lattices.square(4, 4, periodic=True), free)
+    for (word, qubits), angle in zip(gates, angles, strict=True):
+        circuit.pauli_rotation(word, angle, qubits)
+    energy = tp.expectation(circuit, Workload(16, [], terms).for_torchprop()[1], method="state")
+    start = torch.tensor([0.1, 0.4] * layers, dtype=torch.float64)
+    best = tp.training.train(energy, start, tp.training.Options(optimizer="lbfgs", steps=100)).best_theta.tolist()
+    gates, terms, angles = written(tp.lattices.square(8, 8), best)
+    Path(path).write_text(json.dumps({"gates": gates, "terms": terms, "angles": angles}))
+    report(angles=best)
+
+
+def one_thread(name: str) -> None:
+    """One sample, and a sample of a batch."""
+    import torch
+
+    from experiments.benchmark.contenders import torchprop
+
+    torch.set_num_threads(1)
+    step, angles = torchprop(workload := workloads.named(name), "cpu")(), workload.angles(64)
+    step(angles[:1]), step(angles)
+    report(step=median_time(lambda: step(angles[:1])), sample=median_time(lambda: step(angles)) / len(angles))
+
+
 def _problem(name: str) -> tuple[Workload, list[float]]:
     if name == "quench":
         return workloads.quench()
@@ -182,9 +222,8 @@ def converged(name: str) -> None:
     import torchprop as tp
 
     workload, angles = _problem(name)
-    modules: list[Any] = [
-        tp.expectation(*workload.for_torchprop(), method="numeric", threshold=t) for t in (4e-6, 2.8e-6, 2e-6)
-    ]
+    thresholds = (4e-6, 2.8e-6, 2e-6) if name == "quench" else (8e-6, 5.6e-6, 4e-6)
+    modules: list[Any] = [tp.expectation(*workload.for_torchprop(), method="numeric", threshold=t) for t in thresholds]
     values = [module._fresh_value(torch.tensor(angles, dtype=torch.float64)) for module in modules]
     report(value=statistics.mean(values), values=values)
 

@@ -32,11 +32,12 @@ STATE_VECTOR_WORKLOAD = "paper-20x3"
 
 @dataclass
 class Settings:
-    parts: list[str] = field(default_factory=lambda: ["graph", "dense", "auto", "numeric", "width"])
+    parts: list[str] = field(default_factory=lambda: ["steps", "graph", "dense", "auto", "numeric", "width"])
     device: str = "cpu"
     workloads: list[str] = field(default_factory=lambda: [*EXPECTED, STATE_VECTOR_WORKLOAD])
     contenders: list[str] = field(default_factory=lambda: list(CONTENDERS))
     growth: bool = True
+    runs: int = 3  # of each race of single steps, and of the numeric method
     seconds: float = 60  # for each process
     gigabytes: float = 8
     peer_python: str = "python3.12"  # pauli-propagator needs 3.12 or newer

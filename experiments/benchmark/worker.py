@@ -14,7 +14,7 @@ from experiments.benchmark.contenders import CONTENDERS
 from experiments.measuring import PeakMemory, median_time, timed
 
 BATCH = 256
-STEP_SECONDS = 8  # a shared machine has fast and slow spells of a few seconds, and a median should span several
+STEP_SECONDS = 4  # a shared machine has fast and slow spells of a few seconds, and a median should span several
 MARK = "RESULT "
 
 

@@ -307,3 +307,16 @@ def test_what_is_out_of_reach_is_refused(options):
 def test_refusals_of_layers(hamiltonian, options, message):
     with pytest.raises(ValueError, match=message):
         compress(hamiltonian, 0.1, **options)
+
+
+def test_a_slow_check_does_not_lose_the_training(monkeypatch):
+    verdict, calls = PauliJudge.verdict, []
+
+    def late_at_first(judge, circuit, deadline):
+        calls.append(deadline)
+        return verdict(judge, circuit, deadline if len(calls) > 1 else 0.0)
+
+    monkeypatch.setattr(PauliJudge, "verdict", late_at_first)
+    result = compress(chain_of(4), 0.4, target_steps=8)
+    true = loss_of(exported(result.circuit, result.theta), exported(result.target))
+    assert len(calls) == 2 and true == pytest.approx(result.loss, rel=0.05) and result.loss < result.start_loss / 2

@@ -7,8 +7,9 @@ import math
 import time as timing
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -34,12 +35,11 @@ from torchprop.interop.elementary import elementary, two_qubit_size
 from torchprop.methods.problem import _on_qubits
 from torchprop.pauli.sums import PauliSum
 
+T = TypeVar("T")
+_LATEST, _FEWEST_SITES = 1.35, 4  # times max_seconds; and those that a check takes when even that is past
 _LEAST_SECONDS = 2.0  # that the target and the check may always take
-_CHECKED, _STARTED, _COMPARED = (
-    0.95,
-    1.1,
-    1.3,
-)  # shares of the time, by which the result, the start and formulas are judged
+# Shares of the time, by which the result, the start and the formulas are judged.
+_CHECKED, _STARTED, _COMPARED = 0.95, 1.05, 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +178,8 @@ def compress(
                 watch.save()
     if result.uncertainty > 0.2 * result.loss + EXACT:
         warnings.warn(
-            f"the loss of {result.loss:.2g} is near what can be resolved: it is uncertain by {result.uncertainty:.1g}",
+            f"the loss of {result.loss:.2g} is near what can be resolved: it is uncertain by {result.uncertainty:.1g}. "
+            "With a larger max_seconds the check is finer",
             stacklevel=4,
         )
     return result
@@ -186,19 +187,29 @@ def compress(
 
 def _judged(problem: Problem, found: Trained, watch: Watch) -> Compressed:
     circuit, theta, start, judge = found.circuit, found.theta, found.start, found.judge
+
+    def in_time(judged: Callable[[float], T], share: float) -> T:
+        """Training must not be lost to a slow check, so one that is late is made again more roughly."""
+        with suppress(TimeoutError):
+            return judged(max(watch.at(share), timing.monotonic() + watch.left_until(_COMPARED) / 4))
+        judge.loosen()
+        with suppress(TimeoutError):
+            return judged(timing.monotonic() + watch.left_until(_LATEST) / 2)
+        judge.loosen()
+        judge.sites = min(judge.sites, _FEWEST_SITES)
+        return judged(math.inf)
+
     watch.tell("checking")
-    (loss, uncertainty), losses = judge.verdict(
-        (circuit, theta), max(watch.at(_CHECKED), timing.monotonic() + watch.left_until(_STARTED) / 2)
-    )
+    (loss, uncertainty), losses = in_time(lambda end: judge.verdict((circuit, theta), end), _CHECKED)
     watch.tell("checking", loss)
-    before = judge.losses(
-        (circuit, start), max(watch.at(_STARTED), timing.monotonic() + watch.left_until(_COMPARED) / 2)
-    )
+    before = in_time(lambda end: judge.losses((circuit, start), end), _STARTED)
     start_loss = float(before.mean()) * (
         loss / losses[: len(before)].mean() if len(before) < len(losses) and loss else 1
     )
+    start_loss = float(start_loss)
     uncertainty += 2 * math.sqrt(loss * found.target_error) + found.target_error
-    if loss > start_loss:  # what training found was an error of its own
+    # On a tape, what training found may have been the threshold's error. On patches it is the check that may be rough.
+    if loss - uncertainty * found.is_from_patches > start_loss:
         theta, loss, losses = start, start_loss, before
     finished, equal, best = circuit._with_operations(elementary(circuit._operations)), None, None
     if isinstance(problem.target, PauliSum):

@@ -30,6 +30,7 @@ TIGHTER = 3.0  # from one threshold to the next
 WINDOW = 16  # sites at most; one more doubles the time
 _AMPLITUDES = 1 << 14  # of a window's random states, at least, which gives a site's loss to about a percent
 _SMALLEST_WINDOW, _DOUBLE_CHECKED = 8, 4  # sites; and those that are also judged more roughly, for the uncertainty
+_FAIR_SAMPLE, _COST_POWER = 14, 1.5  # sites; and the power of the threshold by which the time of one falls
 _HOPELESS = 0.02  # the loss between the evolutions on a window and on a smaller one
 
 Bound = tuple[Circuit, np.ndarray]
@@ -50,6 +51,10 @@ class Judge(ABC):
     @abstractmethod
     def _at_sites(self, circuit: Bound, deadline: float) -> Callable[[int, bool], float]:
         """The loss at a site; roughly if the flag is set. Past the deadline it raises TimeoutError."""
+
+    @abstractmethod
+    def loosen(self) -> None:
+        """Become far quicker, and rougher."""
 
     def losses(self, circuit: Bound, deadline: float, most: int | None = None, is_rough: bool = False) -> np.ndarray:
         """At the first sites."""
@@ -85,6 +90,20 @@ class PauliJudge(Judge):
         self._target, self._threshold, self._memory = target, threshold, memory
         self._known, self._held = dict[tuple[int, bool], Any](), 0
 
+    def loosen(self) -> None:
+        self._threshold, self._known, self._held = self._threshold * TIGHTER**2, {}, 0
+
+    def tighten(self, circuit: Bound, tightest: float, deadline: float) -> None:
+        """As far as leaves time to judge a sample of the sites."""
+        while self._threshold > tightest:
+            began = time.monotonic()
+            self.losses(circuit, deadline, 2)
+            each = (time.monotonic() - began) / 2 * min(torch.get_num_threads(), 2) / torch.get_num_threads()
+            factor = min(TIGHTER, self._threshold / tightest)
+            if time.monotonic() + _FAIR_SAMPLE * each * factor**_COST_POWER > deadline:
+                return
+            self._threshold, self._known, self._held = max(self._threshold / factor, tightest), {}, 0
+
     def _at_sites(self, circuit: Bound, deadline: float) -> Callable[[int, bool], float]:
         ours = Images(circuit[0], self._memory)
 
@@ -118,6 +137,9 @@ class WindowJudge(Judge):
             each = 3 * vectors.products_for(terms, duration)[1] * len(pairs) * 2**width * vectors.AMPLITUDE_SECONDS
             if each * min(kinds, 3 * WINDOW) < seconds * torch.get_num_threads() and 1000 << width < memory:
                 self._width = width
+
+    def loosen(self) -> None:
+        self._width = max(self._width - 3, _SMALLEST_WINDOW)
 
     def _window(self, site: int, width: int) -> tuple[dict[int, int], Bonds]:
         """The sites with their distances, this one first."""

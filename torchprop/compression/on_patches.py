@@ -48,7 +48,7 @@ class PatchTraining:
     def __init__(self, bonds: Bonds, duration: float, shapes: Sequence[Shape], watch: Watch, until: float) -> None:
         self._bonds, self._duration, self._watch, self._until = bonds, duration, watch, until
         watch.tell("target")
-        patch = Patch(patch_around(bonds, typical_edge(bonds), _TIED_SIZE), 1.0, duration, watch.at(until))
+        patch = Patch(patch_around(bonds, typical_edge(bonds), _TIED_SIZE), 1.0, duration, watch.at(1))
         self._tied, self._edges = [Loss(shape, [patch], TIED) for shape in shapes], len(patch.bonds.pairs)
         self._starts = [loss(0 * loss.uses)[0] for loss in self._tied]
         self._best_start = int(np.argmin(self._starts))
@@ -130,7 +130,7 @@ class PatchTraining:
         size, radius = resumed["layout"] if resumed else self._layout(self._tied[finalists[0][1]].shape)
         watch.tell("patches")
         try:
-            pieces = cover(bonds, size, radius)
+            pieces = cover(bonds, size, radius, watch.at(self._until))
             patches = [Patch(*piece, self._duration, watch.at(self._until)) for piece in pieces]
         except TimeoutError:
             return self._from_tied(*finalists[0])

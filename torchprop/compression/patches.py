@@ -9,6 +9,7 @@ over their thousands of amplitudes.
 from __future__ import annotations
 
 import math
+import time
 from collections import Counter
 from collections.abc import Hashable, Sequence
 
@@ -23,6 +24,7 @@ from torchprop.compression.shapes import Program, Shape, resolvents
 TIED, FREE = -1, -2  # in place of a radius: all gates of a slot share their angles; none do
 _AMPLITUDES = 4096  # of a patch's states, at least: several for each angle, or training would fit the states
 _BEYOND = 2  # edges past the radius of sharing, within which each surrounding should be in some patch
+_MOST_CHOICES = 150  # of kinds, up to which the best patches are chosen among one for each
 _WORTH_A_THREAD = 3e-4  # seconds of a patch's gradient
 _FLOOR = 1e-24  # of an infidelity: rounding
 
@@ -42,19 +44,24 @@ def typical_edge(bonds: Bonds) -> int:
     return max(range(len(kinds)), key=lambda k: (degrees[k], [counts[kind] for kind in kinds[k]], -middle[k]))
 
 
-def cover(bonds: Bonds, size: int, radius: int) -> list[tuple[Bonds, float]]:
+def cover(bonds: Bonds, size: int, radius: int, deadline: float = math.inf) -> list[tuple[Bonds, float]]:
     """Few patches that show each edge with as much of its surroundings as any does, and their weights."""
     if bonds.size <= size:
         return [(bonds, 1.0)]
     radii = range(radius, radius + _BEYOND + 1)
     kinds = list(zip(*(bonds.kinds(r)[1] for r in radii), strict=True))
-    patches = [patch_around(bonds, edge, size) for edge in {kind: k for k, kind in enumerate(kinds)}.values()]
-    shown = [{kind for r in radii for kind in patch.kinds(r)[1]} for patch in patches]
-    anywhere = set().union(*shown)
-    wanted = Counter(next((kind for kind in own[::-1] if kind in anywhere), None) for own in kinds)
+    centres, patches, shown, seen = {kind: k for k, kind in enumerate(kinds)}, [], list[set[int]](), set[int]()
+    for kind, edge in centres.items():
+        if time.monotonic() > deadline:
+            raise TimeoutError
+        if len(centres) <= _MOST_CHOICES or kind[-1] not in seen:
+            patches.append(patch_around(bonds, edge, size))
+            shown.append({kind for r in radii for kind in patches[-1].kinds(r)[1]})
+            seen |= shown[-1]
+    wanted = Counter(next((kind for kind in own[::-1] if kind in seen), None) for own in kinds)
     wanted.pop(None, None)
-    counts, chosen = wanted.copy(), list[int]()
-    while wanted:
+    counts, chosen = wanted.copy(), list(range(len(patches) * (len(centres) > _MOST_CHOICES)))
+    while wanted and len(centres) <= _MOST_CHOICES:
         chosen.append(max(range(len(patches)), key=lambda k: sum(wanted[kind] for kind in shown[k])))
         wanted = Counter({kind: count for kind, count in wanted.items() if kind not in shown[chosen[-1]]})
     sharers = Counter(kind for k in chosen for kind in shown[k])

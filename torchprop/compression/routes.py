@@ -23,9 +23,15 @@ from torchprop.pauli.sums import PauliSum
 
 # Shares of the time, by which these end: a look at one Pauli, choosing the target, and training.
 _PROBED, _PREPARED, _TRAINED, _TRAINED_FOR_PAULIS = 0.03, 0.35, 0.8, 0.6
+_GATE_SECONDS = 1.5e-3  # that Python takes afterwards, to write out a gate and its start
 _WINDOW_SHARE = 0.1  # of the time, for evolving the judge's windows
 _PROBE_THRESHOLD, _PASSES = 3e-5, 60  # a typical threshold; and what tapes take, in such propagations of all Paulis
 _PROBE_SECONDS = 2.0  # at most
+_TIGHTENED, _FIRST_THRESHOLD = (
+    0.95,
+    1e-3,
+)  # for judging patches by propagation: a share of the time, and where it begins
+_TARGET_ERROR, _MOST_STEPS = 1e-3, 100  # of its target: its own loss over the trained one, and its steps
 _WIDE_ENOUGH = 3  # the radius of a window, from which it judges better than propagation
 _TURN_OF_A_STEP = 0.15  # radians at a site, at which the fourth order is far below any trained loss
 
@@ -50,16 +56,17 @@ class Trained(NamedTuple):
     judge: Judge
     target: Circuit
     target_error: float  # its own loss against the evolution, if the judge uses it
+    is_from_patches: bool = True
 
 
-def _seconds_of_a_pass(problem: Problem, formulas: Formulas, watch: Watch) -> float:
+def _seconds_of_a_pass(problem: Problem, formulas: Formulas, watch: Watch, threshold: float) -> float:
     """Of all Paulis through one step of the fourth order for each radian, judged from a few. It may be infinite."""
     images = Images(formulas.circuit(math.ceil(_turn_of(problem) / 2) or 1, FOURTH_ORDER)[0], problem.memory)
     sample = on_tapes.sample_of(problem.size)[:: 2 * (problem.size > 1) or 1]
     images.at(NO_ANGLES, 0.5, sample[:1])  # which compiles
     began, seconds = watch.clock.spent, min(_PROBED * watch.clock.seconds + 0.1, _PROBE_SECONDS)
     with suppress(TimeoutError, MemoryLimitError):
-        images.at(NO_ANGLES, _PROBE_THRESHOLD, sample, time.monotonic() + seconds)
+        images.at(NO_ANGLES, threshold, sample, time.monotonic() + seconds)
         return (watch.clock.spent - began) * images.count / len(sample)
     return math.inf
 
@@ -86,7 +93,10 @@ def by_the_cheaper_route(problem: Problem, watch: Watch) -> Trained:
         )
     if bonds is None or problem.own or problem.target_steps or "theta" in watch.state:
         return _by_tapes(problem, formulas, watch)
-    if not watch.state and _PASSES * _seconds_of_a_pass(problem, formulas, watch) < watch.clock.seconds:
+    if (
+        not watch.state
+        and _PASSES * _seconds_of_a_pass(problem, formulas, watch, _PROBE_THRESHOLD) < watch.clock.seconds
+    ):
         return _by_tapes(problem, formulas, watch)
     return _by_patches(problem, formulas, bonds, [Steps(formulas, problem.steps, bonds)], watch)
 
@@ -110,22 +120,33 @@ def _by_tapes(problem: Problem, formulas: Formulas | None, watch: Watch) -> Trai
     threshold = on_tapes.threshold_for(loss_to(theirs))
     if problem.trains:
         theta, threshold = on_tapes.trained(ours, theirs, theta, threshold, watch, _TRAINED_FOR_PAULIS)
-    return Trained(circuit, theta, start, PauliJudge(theirs, threshold, problem.memory), target, error)
+    return Trained(circuit, theta, start, PauliJudge(theirs, threshold, problem.memory), target, error, False)
 
 
 def _by_patches(problem: Problem, formulas: Formulas, bonds: Bonds, shapes: list[Shape], watch: Watch) -> Trained:
     windows = WindowJudge(bonds, problem.duration, _WINDOW_SHARE * watch.clock.seconds, problem.memory)
-    needs_paulis = windows.radius < _WIDE_ENOUGH and _seconds_of_a_pass(problem, formulas, watch) < math.inf
+    needs_paulis = (
+        windows.radius < _WIDE_ENOUGH and _seconds_of_a_pass(problem, formulas, watch, _FIRST_THRESHOLD) < math.inf
+    )
     if not needs_paulis and not windows.holds_a_pauli(watch.at(_PREPARED)):
         raise TimeoutError
-    training = PatchTraining(bonds, problem.duration, shapes, watch, _TRAINED_FOR_PAULIS if needs_paulis else _TRAINED)
+    spelling = _GATE_SECONDS * len(shapes[0].on(bonds).pairs) / watch.clock.seconds
+    until = max((_TRAINED_FOR_PAULIS if needs_paulis else _TRAINED) - spelling, _PREPARED)
+    training = PatchTraining(bonds, problem.duration, shapes, watch, until)
     shape, turns, loss = training.trained(problem.seed) if problem.trains else training.untrained()
     first = training.best_start_like(shape)
     (circuit, theta), (_, start) = shape.circuit(bonds, turns), first.circuit(bonds, 0 * turns)
     if not needs_paulis:
-        target = formulas.circuit(min(math.ceil(_turn_of(problem) / _TURN_OF_A_STEP), 100) or 1, FOURTH_ORDER)[0]
+        target = formulas.circuit(min(math.ceil(_turn_of(problem) / _TURN_OF_A_STEP), _MOST_STEPS) or 1, FOURTH_ORDER)[
+            0
+        ]
         return Trained(circuit, theta, start, windows, target, 0.0)
     watch.tell("checking")
-    target, error = on_tapes.accurate(formulas, lambda _: 10 * loss, problem.memory, watch.at(1))
-    judge = PauliJudge(Images(target, problem.memory), on_tapes.threshold_for(10 * loss), problem.memory)
+    for steps in range(1, _MOST_STEPS + 1):  # on a window, the formula's own error is known exactly
+        target = formulas.circuit(steps, FOURTH_ORDER)[0]
+        if (error := float(windows.losses((target, NO_ANGLES), math.inf, 2).mean())) < _TARGET_ERROR * loss:
+            break
+    judge = PauliJudge(Images(target, problem.memory), _FIRST_THRESHOLD, problem.memory)
+    with suppress(TimeoutError):
+        judge.tighten((circuit, theta), on_tapes.threshold_for(10 * loss), watch.at(_TIGHTENED))
     return Trained(circuit, theta, start, judge, target, error)
