@@ -26,8 +26,9 @@ def pub_in(out):
         "task=compress hamiltonian=ising qubits=4 task.steps=1 task.repeats=1",
     ],
 )
-def test_each_task_writes_what_qiskit_loads(command, line):
+def test_each_task_writes_what_qiskit_loads(command, line, capsys):
     out = command(f"{line} {MANILA}")
+    assert "[INFO]" not in capsys.readouterr().out
     circuit, observable = pub_in(out)
     assert aer.energy(FakeManilaV2(), circuit, observable) == pytest.approx(out["noisy_energy"])
     assert qasm3.loads((out.folder / "device-circuit.qasm").read_text()).count_ops() == circuit.count_ops()

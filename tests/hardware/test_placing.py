@@ -162,3 +162,12 @@ def test_bad_circuits():
         place(circuit.with_noise(two_qubit=0.1), theta, hamiltonian, Hardware.uniform(3))
     with pytest.raises(ValueError, match="does not fit the working parts"):
         place(circuit, theta, hamiltonian, Hardware.uniform([(0, 1), (2, 3)]))
+
+
+def test_a_truncated_forecast_sees_decays_that_are_each_below_its_threshold(monkeypatch):
+    hamiltonian, device = tp.hamiltonians.ising(8), Hardware.uniform(8)
+    placed = place(tp.ansatz.trotter(hamiltonian, 8, time=0.3), [], hamiltonian, device, retrain=False)
+    monkeypatch.setattr("torchprop.hardware.network._MOST_TENSORS", 0)
+    monkeypatch.setattr("torchprop.hardware.forecast._LAST_THRESHOLD", 5e-4)
+    truncated = Forecast(list(noisy_operations(placed._native)), placed._words, Budget(9, 10**9))
+    assert abs(truncated.value - placed.noisy_energy) < min(truncated.uncertainty, 0.02) and not truncated.network

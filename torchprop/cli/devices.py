@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
 from collections.abc import Sequence
 from itertools import combinations
@@ -56,6 +57,7 @@ def hardware_of(run: Run, lattice: lattices.Lattice) -> Hardware | None:
         hardware = Hardware.from_qiskit(_of_ibm(settings["name"]))
     hardware._check_room(lattice.num_qubits)
     require("qiskit", "qiskit")
+    logging.getLogger("qiskit").setLevel(logging.WARNING)  # Hydra would print a line for each of its passes
     return hardware
 
 

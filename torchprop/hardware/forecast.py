@@ -25,11 +25,18 @@ from torchprop.optimize.quasi_newton import Objective, QuasiNewton
 
 _GRADIENT = 3.5  # times a value, which a value with its gradient takes
 _MOST_STEPS, _WINDOW, _SETTLED = 400, 20, 0.01  # training ends when so many steps add less than this share to its gain
-_FIRST_THRESHOLD, _LAST_THRESHOLD = 1e-2, 1e-9  # over the largest coefficient
-_TIGHTER, _WORD_SECONDS = 5, 3e-9  # how much longer the next threshold takes; and a word at each step of a propagation
+_LEAST_SERIES, _MISJUDGED = 3, 3  # thresholds for an uncertainty; and times the budget
+_FIRST_THRESHOLD, _LAST_THRESHOLD = 1e-1, 1e-9  # over the largest coefficient
+_TIGHTER, _WORD_SECONDS = 4, 6e-9  # how much longer the next threshold takes; and a word at each step of a propagation
 _RADIUS, _REACH, _SPRING = 0.01, 0.05, 0.3  # of a tape, whose errors the optimiser would seek out
 _ROUNDED = 0.05  # of the corner that a pull has at a quarter turn, so that the optimiser can rest there
 _MOST_WORDS = 200_000  # that are propagated
+
+
+def _rule(threshold: float, radius: float = 0.0) -> Rule:
+    """A device has thousands of faint channels, which all push one way. So every word gets every factor, and what
+    decays to 0 is followed as if it came from all the channels on its qubit at once."""
+    return Rule(threshold, radius, decay=1.0, patience=0.0, damping=100.0)
 
 
 class Budget(NamedTuple):
@@ -79,29 +86,35 @@ class Forecast:
         lowered = lower(circuit, list(words.to_sum()._terms))
         self._model, series, spent = Model(lowered, [range(len(words.letters))]), list[float](), 0.0
         largest = np.abs(words.coefficients).max()
-        self._threshold, self._seconds = STEP * _FIRST_THRESHOLD * largest, 0.0
+        self._threshold, self._seconds, began = STEP * _FIRST_THRESHOLD * largest, 0.0, time.monotonic()
         while self._threshold > _LAST_THRESHOLD * largest:
-            is_late = spent + _TIGHTER * self._seconds > budget.seconds or time.monotonic() > budget.deadline
-            if len(series) > 2 and is_late:
+            if len(series) >= _LEAST_SERIES and spent + _TIGHTER * self._seconds > budget.seconds:
                 break
+            # The estimates decide; the clock only stops a propagation that they have badly misjudged.
+            deadline = (
+                min(budget.deadline, began + _MISJUDGED * budget.seconds) if budget.deadline < math.inf else math.inf
+            )
             self._threshold /= STEP
             try:
-                series.append(self.at(self.angles))
-            except MemoryLimitError:
-                if len(series) < 3:
+                series.append(self.at(self.angles, deadline if len(series) >= _LEAST_SERIES else math.inf))
+            except (MemoryLimitError, TimeoutError):
+                if len(series) < _LEAST_SERIES:
                     raise
                 self._threshold *= STEP
                 break
             self._seconds = self._model.peak_words * len(lowered.steps) * _WORD_SECONDS
             spent += self._seconds
-        self.value, self.uncertainty = series[-1], 2 * float(tail_of(np.array(series))) + self._threshold
+        self.value, self.uncertainty = series[-1], float(2 * tail_of(np.array(series)) + self._threshold)
 
-    def at(self, angles: np.ndarray) -> float:
+    def at(self, angles: np.ndarray, deadline: float = math.inf) -> float:
         words = self._words
         if self.network:
             return float(self.network.values(torch.from_numpy(angles)).numpy() @ words.coefficients) + words.constant
-        rule, memory = Rule(self._threshold), self._budget.memory
-        return float(self._model.values(angles - self._quarters, words.coefficients, rule, memory)[0]) + words.constant
+        rule, memory = _rule(self._threshold), self._budget.memory
+        return (
+            float(self._model.values(angles - self._quarters, words.coefficients, rule, memory, deadline)[0])
+            + words.constant
+        )
 
     @torch.enable_grad()
     def slopes(self, angles: np.ndarray) -> tuple[float, list[np.ndarray]]:
@@ -120,7 +133,7 @@ class Forecast:
 
     def _on_a_tape(self, budget: Budget) -> Objective:
         model, coefficients = self._model, self._words.coefficients
-        rule = Rule(self._threshold * STEP, _RADIUS)
+        rule = _rule(self._threshold * STEP, _RADIUS)
         tape = model.record(self.angles - self._quarters, coefficients, rule, budget.memory)
 
         def objective(angles: np.ndarray) -> tuple[float, np.ndarray]:

@@ -46,7 +46,8 @@ class Placed:
         noisy_energy: The forecast for `to_pub()`, with gate errors and relaxation, and with perfect readout.
         noisy_uncertainty: How far that may be from the noise model's true value. It is 0 unless words were truncated.
         energy, uncertainty: The same without noise.
-        circuit, theta: The device's gates, on qubits that are numbered as the observable's are.
+        circuit: The device's gates, on qubits that are numbered as the observable's are.
+        theta: The values of its parameters.
         layout: The device's qubit for each of those. Routing may have added some at the end.
         routing_gates: The two-qubit gates that routing has added.
 
@@ -109,7 +110,8 @@ def place(
     A circuit whose gates do not fit the device's edges is routed, with a warning that says what it costs.
 
     Args:
-        circuit, theta: Without inputs or noise channels, and the values of its parameters.
+        circuit: Without inputs or noise channels.
+        theta: The values of its parameters.
         observable: A `PauliSum`, or a `FermionHamiltonian`, whose electrons retraining then keeps.
         hardware: A Qiskit backend or `Target`, or a `Hardware`.
         retrain: Whether to move the one-qubit gates so that the forecast is lowest. Turn it off for a circuit

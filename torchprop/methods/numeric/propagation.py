@@ -34,7 +34,7 @@ def _limits(steps: Steps, factors: np.ndarray, branches: np.ndarray, rule: Rule,
     reach, shrink = flip**2 + radius * keep**2, ((1 - keep) ** 2 + radius * flip**2) * steps.sizes**2
     for step in np.flatnonzero(steps.channels()):
         rows = slice(steps.rows[step], steps.rows[step] + (1 << widths[step]))
-        reach[step] = np.square(factors[rows, 1]).max() + radius[step] if branches[rows].any() else -1
+        reach[step] = np.square(rule.damping * factors[rows, 1]).max() + radius[step] if branches[rows].any() else -1
         shrink[step] = np.square(1 - factors[rows, 0]).max() + radius[step]
     common = float(rule.threshold) ** 2, float(rule.radius) ** 2
     decays = decays_for(steps, factors) if rule.decay is None else [rule.decay] * (len(steps.chunks) - 1)

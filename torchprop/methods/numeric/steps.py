@@ -38,6 +38,7 @@ class Rule:
     radius: float = 0.0
     decay: float | None = None
     patience: float | None = None
+    damping: float = 1.0  # how many times its size the image of an amplitude damping counts
 
 
 NEAR_DECAY, FAR_PATIENCE = 0.9, 0.1
