@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ import torchprop as tp
 from torchprop import _memory
 from torchprop._kernels import compiling, threads
 from torchprop._kernels.threads import in_parallel
+from torchprop.cli.heartbeat import Heartbeat
 from torchprop.cli.run import Run
 from torchprop.methods.graph.evaluators import fused
 
@@ -107,7 +109,7 @@ def test_an_error_in_one_thread_is_raised_once_the_others_have_stopped(failing):
 def test_a_narrow_terminal_stops_no_run(monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), "cp1252")
     monkeypatch.setattr(sys, "stdout", stream)
-    Run.say(type("First", (), {"is_first": True}), "θ = 1")
+    Run.say(type("First", (), {"is_first": True, "heartbeat": Heartbeat()}), "θ = 1")
     assert stream.buffer.getvalue().strip() == b"\\u03b8 = 1"
 
 
@@ -125,3 +127,12 @@ def test_sums_are_never_taken_in_sixteen_bits(dtype, evaluator):
     assert value.dtype == dtype
     expected = [3000 * np.cos(1), -3000 * np.sin(1)]
     assert [value.item(), theta.grad.item()] == pytest.approx(expected, rel=torch.finfo(dtype).eps)
+
+
+def test_a_long_silence_gets_a_sign_of_life(monkeypatch):
+    said = threading.Event()
+    monkeypatch.setattr("torchprop.cli.heartbeat.SILENT_SECONDS", 0.01)
+    monkeypatch.setattr(sys, "stderr", mock.Mock(write=lambda text: text.startswith("(growth, ") and said.set()))
+    (heartbeat := Heartbeat()).stage = "growth"
+    with heartbeat.beating():
+        assert said.wait(30)
