@@ -37,6 +37,7 @@ class Settings:
     workloads: list[str] = field(default_factory=lambda: [*EXPECTED, STATE_VECTOR_WORKLOAD])
     contenders: list[str] = field(default_factory=lambda: list(CONTENDERS))
     growth: bool = True
+    races: list[str] = field(default_factory=lambda: ["paper", "paper-cut", "deep", "paper-32x8", "paper-32x10"])
     runs: int = 3  # of each race of single steps, and of the numeric method
     seconds: float = 60  # for each process
     gigabytes: float = 8

@@ -35,7 +35,7 @@ def _measured(contender: str, arguments: list[str], settings: Settings) -> dict[
 def rows(settings: Settings) -> Iterator[list[str]]:
     yield ["Workload", "torchprop", "Peer", "Its time", "Ratio"]
     yield ["---", "---:", "---", "---:", "---:"]
-    for workload, *both in _RACES:
+    for workload, *both in (race for race in _RACES if race[0] in settings.races):
         runs = [
             [_measured(c, ["worker", c, workload, "cpu", "no"], settings) for c in both] for _ in range(settings.runs)
         ]

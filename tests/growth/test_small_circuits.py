@@ -197,3 +197,9 @@ def test_light_cones_give_the_exact_energy_of_a_long_chain():
     result = grow(xxz(40), edges=chain(40), max_two_qubit_depth=7, max_rounds=3)
     assert result.energy == pytest.approx(tp.expectation(result.circuit, xxz(40))(theta=result.theta).item(), abs=1e-9)
     assert result.energy < -68 and result.uncertainty == 0  # singlets have -60, and the ground state -70.2
+
+
+def test_a_generous_limit_on_a_wide_lattice_is_not_filled_with_tied_rounds():
+    hamiltonian = tp.hamiltonians.ising(tp.lattices.square(6, 6), 3.0)
+    result = tp.grow(hamiltonian, max_two_qubit_gates=5000, max_rounds=3)
+    assert result.uncertainty < 0.1 and result.energy < tp.training.best_product_state(hamiltonian)[0] - 1

@@ -109,6 +109,7 @@ FEWEST_STEPS, MOST_STEPS = 3, 5  # the work so far, in steps with one more sweep
 REPEATS = 6  # words for each distinct coefficient, from which a Hamiltonian counts as regular
 PATCH, WHOLE_PATCH = 14, 18  # qubits of a patch; and of a lattice that is its own patch, which keeps a ring closed
 MOST_ROUNDS = 24  # more would only fit the patch's own ground state
+TIED_LAYERS = 3  # of the whole lattice, at most, on a tape: the large angles of more take all its time
 TIED_TRIALS, TIED_TRIAL_WORK = 12, 0.4  # starts for each number of rounds, and the work after which no more begin
 TIED_REST, TIED_FIT_WORK = 1e-5, 3.0  # a tied fit ends when `STALL_STEPS` gain less of the energy, or after this work
 CONE_WORK, WIDEST_CONE = 1.5, 24  # of a gradient from light cones, past which a tape is used; and their most qubits

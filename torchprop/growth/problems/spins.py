@@ -76,7 +76,7 @@ class SpinProblem:
     ) -> Search:
         """`gates` is a lower limit than the user's, for the rounds that are tied."""
         limits, start = self.limits, SpinStart(self.hamiltonian, *state, kind in (Layers.name, Tied.name))
-        progress = progress or Progress(start.tuning.first_threshold * start.scale)
+        is_new, progress = progress is None, progress or Progress(start.tuning.first_threshold * start.scale)
         if kind == Sweeps.name and self._order:
             return Search(number, Sweeps(start, limits, self._order), ChainEnergy(start, limits, progress, self._order))
         # The move comes first, since it may give up symmetries, and the state vector then grows.
@@ -90,6 +90,8 @@ class SpinProblem:
             cones = ConeEnergy(start, tape)
             if cones.gradient_work(move.gates(move.count)[0]) <= o.CONE_WORK:
                 return Search(number, move, cones)
+            if is_new and move.count > o.TIED_LAYERS * len(move.rounds):
+                return self.search(number, Steepest.name if limits.edges is None else Layers.name, state)
         if limits.method != "numeric" and 24 << rank <= limits.memory:  # the state, its adjoint, and a copy of that
             tape.successor = StateEnergy(start, tape)
         elif limits.method == "state":

@@ -20,6 +20,7 @@ from torchprop.methods.graph.nodes import CHILD, FACTOR, Graph
 
 WIDTH = 4
 _LEAST_FILL = 0.5  # of the lanes; below it, single nodes are as quick
+_HUGE, _HUGE_SHARE = 2_000_000, 0.8  # nodes, from which the tiles alone gain so much that less fill will do
 _TILE = 1 << 18  # numbers; with their adjoints 4 MB, a share of the last cache. Smaller tiles copy more
 _PACKS, _IMPORTS, _EXPORTS = range(3)
 _SEEN_IN, _SEEN_AT, _MADE_IN, _MADE_AT = range(4)  # of a chain: the last tile that has had it and the first, and where
@@ -153,7 +154,8 @@ def tiled(parts: list[Graph], outputs: np.ndarray, of_primitives: np.ndarray) ->
     found = list[Tiles]()
     while parts:
         chains = _chains_in(parts[0], of_primitives)
-        if not found and len(chains.of) < _LEAST_FILL * np.abs(chains.lengths).sum():
+        least = _LEAST_FILL * (_HUGE_SHARE if len(chains.of) > _HUGE else 1)
+        if not found and len(chains.of) < least * np.abs(chains.lengths).sum():
             break
         found.append(_tiles(parts.pop(0), chains, outputs, of_primitives))
         del chains
