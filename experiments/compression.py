@@ -58,7 +58,6 @@ ROWS: dict[str, tuple[Callable[[], tp.PauliSum], float, dict[str, Any]]] = {
     **{f"xxz-{count}": (lambda: _xxz(50), 0.25, {"layers": count}) for count in (7, 9, 11, 13)},
     "random": (lambda: _tilted(50, 0.5), 2.0, {"layers": 9}),
     "10x10": (lambda: _ising(square(10, 10)), 0.42, {"layers": 8}),
-    "10x10-12": (lambda: _ising(square(10, 10)), 0.42, {"layers": 12}),
     "heavy-hex": (lambda: _ising(heavy_hex()), 0.42, {"layers": 6}),
     "ising-steps": (lambda: _tilted(50), 2.0, {"steps": 4}),
     "3x3-of-8": (lambda: _ising(square(3, 3)), 0.42, {"target_steps": 8}),

@@ -81,6 +81,7 @@ def test_json_with_directed_edges(tmp_path):
         ("edges: all", "edges: [[0, 1], [1, 4]]", "a qubit of the edge"),
         ("edges: all", "edges: [[2, 3]]", "none of the edges"),
         ("edges: all", "", "has no edges"),
+        ("edges: all", "edges: All", "edges must be a list"),
         ("rz, ry, rx,", "rz,", "needs rz and sx"),
         ("qubit: 3, t2", "qubit: 3, two_qubit_error", "a key of an exception"),
         (TRAP, "[1, 2", "neither YAML nor JSON"),

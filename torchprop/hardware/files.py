@@ -46,7 +46,7 @@ def _mapping(value: Any, what: str, keys: Collection[str]) -> Mapping[str, Any]:
 
 
 def _list(value: Any, what: str) -> list[Any]:
-    if not _checks.is_collection(value) or isinstance(value, Mapping):
+    if not _checks.is_collection(value) or isinstance(value, Mapping | str):
         raise TypeError(f"{what} must be a list, got {value!r:.60}")
     return list(value)
 
