@@ -21,6 +21,7 @@ _TIED_SIZE, _SIZES = 10, (14, 12, 10, 8)  # sites of the patch for tied angles; 
 _WANTED_STEPS = 2500  # that a release should have time for
 _WIDEST_RADIUS = 4  # on a chain; gates further from its ends hardly differ from those in the middle
 _TIED_UNTIL = 0.3  # of the time for training
+_BUILDING_SHARE = 0.4  # of what is left, for making the patches; if they take longer, few steps would fit
 _MOST_STARTS, _FRUITLESS = 200, 24  # and those in a row without a gain, after which no more are tried
 _KICKS = 0.03, 0.5  # radians: the least and the most noise on a start
 _TIED_STEPS, _WINDOW, _SETTLED = 4000, 100, 0.01  # a fit ends when so many steps gain less than this share
@@ -130,8 +131,9 @@ class PatchTraining:
         size, radius = resumed["layout"] if resumed else self._layout(self._tied[finalists[0][1]].shape)
         watch.tell("patches")
         try:
-            pieces = cover(bonds, size, radius, watch.at(self._until))
-            patches = [Patch(*piece, self._duration, watch.at(self._until)) for piece in pieces]
+            deadline = watch.at(self._until) - (1 - _BUILDING_SHARE) * watch.left_until(self._until)
+            pieces = cover(bonds, size, radius, deadline)
+            patches = [Patch(*piece, self._duration, deadline) for piece in pieces]
         except TimeoutError:
             return self._from_tied(*finalists[0])
         edges, best = sum(weight * len(piece.pairs) for piece, weight in pieces), math.inf
