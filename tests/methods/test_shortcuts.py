@@ -141,3 +141,11 @@ def test_the_helper_of_a_first_run_does_not_wait_for_torch():
     program = f"{compiling._HELPER}; print('numba' in sys.modules, 'torch' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["True", "False"]
+
+
+def test_one_sample_reads_the_graph_where_share_memory_has_put_it():
+    module = tp.propagate(tp.ansatz.local_entangler(4, 1), tp.hamiltonians.annni(4))
+    before = module()
+    assert module.share_memory()() == before
+    (nodes, _, primitives), _ = fused.solo_of(module._plan(), len(module.theta), with_gradient=True).parts[0]
+    assert (nodes.ctypes.data, primitives.ctypes.data) == (module._nodes.data_ptr(), module._primitives.data_ptr())

@@ -82,7 +82,9 @@ def _solo(plan: GraphPlan, num_arguments: int, threads: int, with_gradient: bool
 def solo_of(plan: GraphPlan, num_arguments: int, with_gradient: bool) -> Solo:
     """It is made at its first call. For tiles that takes as long as about twenty later ones."""
     settings = num_arguments, torch.get_num_threads(), with_gradient and len(plan.nodes) >= _NODES_WORTH_TILES
-    return derived(plan, ("solo", *settings), lambda: _solo(plan, *settings))
+    # It holds views of these two, and `share_memory` moves their numbers.
+    addresses = plan.nodes.data_ptr(), plan.primitives.data_ptr()
+    return derived(plan, ("solo", *addresses, *settings), lambda: _solo(plan, *settings))
 
 
 def sweep(
