@@ -34,9 +34,11 @@ def _of_ibm(name: Any) -> Any:
 
 
 def _lattice(name: str | None, own: lattices.Lattice) -> lattices.Lattice:
+    if name is None:
+        return own
     size = own.num_qubits
-    if name is None or _checks.choice(name, "hardware.lattice", ("chain", "square", "heavy_hex", "all")) == "chain":
-        return own if name is None else lattices.chain(size)
+    if _checks.choice(name, "hardware.lattice", ("chain", "square", "heavy_hex", "all")) == "chain":
+        return lattices.chain(size)
     if name == "all":
         return lattices.from_edges(combinations(range(size), 2), num_qubits=size)
     return lattices.square(*[math.isqrt(size - 1) + 1] * 2) if name == "square" else lattices.heavy_hex()

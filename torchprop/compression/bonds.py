@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +18,11 @@ LETTERS = "IXYZ"
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 PRODUCTS = np.array([np.kron(a, b) for a, b in itertools.product(PAULIS, repeat=2)])  # word 4a + b; a is on the first
 _BALANCE = 0.3  # of a step away from a window's centre: what one cut edge without a partner counts for
+
+
+def number_of(letters: Sequence[str]) -> int:
+    """Of a word of one or two letters, in `PRODUCTS`."""
+    return 4 * LETTERS.index(letters[0]) + LETTERS.index((*letters, "I")[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,7 @@ class Bonds:
         )
         for word, value in terms.items():
             qubits, letters = zip(*(word if tuple(q for q, _ in word) in place else word[::-1]), strict=True)
-            index = 4 * LETTERS.index(letters[0]) + LETTERS.index((*letters, "I")[1])
+            index = number_of(letters)
             (couplings[place[qubits]] if qubits[1:] else fields[qubits[0]])[index] = value
         table = np.array(rows)
         return Bonds(fields, table[:, :2], couplings, table[:, 2], np.arange(size), np.arange(len(rows)))

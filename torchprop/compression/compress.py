@@ -203,10 +203,9 @@ def _judged(problem: Problem, found: Trained, watch: Watch) -> Compressed:
     (loss, uncertainty), losses = in_time(lambda end: judge.verdict((circuit, theta), end), _CHECKED)
     watch.tell("checking", loss)
     before = in_time(lambda end: judge.losses((circuit, start), end), _STARTED)
-    start_loss = float(before.mean()) * (
-        loss / losses[: len(before)].mean() if len(before) < len(losses) and loss else 1
-    )
-    start_loss = float(start_loss)
+    start_loss = float(before.mean())
+    if len(before) < len(losses) and loss:  # at fewer sites, it is known best as a ratio
+        start_loss *= float(loss / losses[: len(before)].mean())
     uncertainty += 2 * math.sqrt(loss * found.target_error) + found.target_error
     # On a tape, what training found may have been the threshold's error. On patches it is the check that may be rough.
     if loss - uncertainty * found.is_from_patches > start_loss:

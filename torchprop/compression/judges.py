@@ -20,7 +20,7 @@ import torch
 from torchprop._kernels.threads import in_shares
 from torchprop.circuit.circuit import Circuit
 from torchprop.compression import vectors
-from torchprop.compression.bonds import LETTERS, PAULIS, PRODUCTS, Bonds
+from torchprop.compression.bonds import PAULIS, PRODUCTS, Bonds, number_of
 from torchprop.compression.loss import Images, loss_between
 from torchprop.compression.patches import typical_edge
 from torchprop.interop.export import bind
@@ -183,7 +183,7 @@ class WindowJudge(Judge):
 
     def _at_sites(self, circuit: Bound, deadline: float) -> Callable[[int, bool], float]:
         rotations, at_qubit = bind(*circuit, None)[0], [list[int]() for _ in range(self._size)]
-        words = [4 * LETTERS.index(op.words[0][0]) + LETTERS.index((op.words[0] + "I")[1]) for op in rotations]
+        words = [number_of(op.words[0]) for op in rotations]
         halves = np.array([op.angles[0] for op in rotations], float)[:, None, None] / 2
         matrices = np.cos(halves) * np.eye(4) - 1j * np.sin(halves) * PRODUCTS[words]
         for k, op in enumerate(rotations):

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from torchprop.circuit.circuit import Circuit
-from torchprop.compression.bonds import LETTERS, PAULIS, PRODUCTS, Bonds
+from torchprop.compression.bonds import PAULIS, PRODUCTS, Bonds, number_of
 from torchprop.compression.formulas import FOURTH_ORDER, SECOND_ORDER, SHORT_FOURTH_ORDER, Formulas
 from torchprop.compression.spelling import spelled
 
@@ -135,7 +135,7 @@ class Steps:
         self._gates = dict[tuple[int, int], list[tuple[int, int, int]]]()  # of each owner: its sweeps, words and places
         for place, (sweep, word, _) in enumerate(formulas.rotations(steps)):
             qubits, letters = zip(*(word if tuple(q for q, _ in word) in edges else word[::-1]), strict=True)
-            index = 4 * LETTERS.index(letters[0]) + LETTERS.index((*letters, "I")[1])
+            index = number_of(letters)
             self._gates.setdefault(edges.get(qubits, (0, qubits[0])), []).append((sweep, index, place))
 
     def _listed(self, bonds: Bonds) -> list[tuple[int, int, int, int, int]]:
