@@ -48,14 +48,28 @@ def test_the_forecast_is_that_of_aer(fake, name, size, periodic):
     assert is_isa_circuit(placed.to_pub()[0], backend.target) == "" and "delay" in placed.to_pub()[0].count_ops()
 
 
+def as_read_on(backend, observable):
+    """Each letter is damped by its qubit's readout error, and again if the fake lists `measure` as a noisy gate."""
+    properties, damped = backend.properties(), observable.copy()
+    contrasts = np.array([1 - 2 * properties.readout_error(qubit) for qubit in range(backend.num_qubits)])
+    for gate in (each for each in properties.gates if each.gate == "measure"):
+        contrasts[gate.qubits] *= 1 - 2 * properties.gate_error("measure", gate.qubits)
+    damped.coeffs *= np.where(observable.paulis.x | observable.paulis.z, contrasts, 1).prod(1)
+    return damped
+
+
 @pytest.mark.parametrize("name", ["Boston", "Miami", "Sherbrooke", "ManilaV2", "all-to-all"])
 def test_the_pub_runs_in_the_runtimes_estimator(fake, name):
     backend, device = (GenericBackendV2(5, seed=1),) * 2 if name == "all-to-all" else fake(name)
-    placed = place(*problem(3, depth=1), device, max_seconds=3)
-    # The client's estimator measures every qubit of the device, which Aer cannot do for a large one.
-    estimator = (EstimatorV2 if backend.num_qubits < 10 else server_side.EstimatorV2)(backend)
-    data = estimator.run([placed.to_pub()], precision=0.03).result()[0].data
-    assert float(data.evs) == pytest.approx(placed.noisy_energy, abs=0.6) and placed.noisy_energy < -3
+    placed, seeded = place(*problem(3, depth=1), device), {"simulator": {"seed_simulator": 1}}
+    circuit, observable = placed.to_pub()
+    if backend.num_qubits < 10:  # the client's estimator corrects the readout
+        estimator, expected = EstimatorV2(backend, options=seeded), placed.noisy_energy
+    else:  # but it measures every qubit, which Aer cannot do for a large device; the other one corrects nothing
+        estimator = server_side.EstimatorV2(backend, options=seeded)
+        expected = aer.energy(backend, circuit, as_read_on(backend, observable))
+    data = estimator.run([placed.to_pub()], precision=0.005).result()[0].data
+    assert float(data.evs) == pytest.approx(expected, abs=0.1) and placed.noisy_energy < -3
 
 
 @given(
