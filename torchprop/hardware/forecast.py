@@ -124,7 +124,9 @@ class Forecast:
         energy = self.network.values(*leaves) @ torch.from_numpy(self._words.coefficients)
         if not energy.requires_grad:
             return energy.item(), [np.zeros(len(leaf)) for leaf in leaves]
-        return energy.item(), [each.numpy() for each in torch.autograd.grad(energy, leaves, materialize_grads=True)]
+        # In torch 2.6, the zeros that stand for an unused leaf's gradient require one themselves.
+        gradients = torch.autograd.grad(energy, leaves, materialize_grads=True)
+        return energy.item(), [each.numpy(force=True) for each in gradients]
 
     def gradients_in(self, budget: Budget) -> float:
         """How many exact ones fit."""

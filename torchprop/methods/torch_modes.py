@@ -7,6 +7,7 @@ stand-in of public names, for a release of torch that lacks it.
 from __future__ import annotations
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any
 
@@ -65,8 +66,9 @@ def is_plain_mode() -> bool:
 
 def host_array(tensor: Tensor) -> np.ndarray:
     """The numbers of a plain tensor on the CPU. Within torch.func, `numpy` alone would wrap it first, and fail."""
-    if None in _SWITCHES:
-        return np.from_dlpack(tensor)
+    if None in _SWITCHES:  # transforms and modes hold only in the thread that began them
+        with ThreadPoolExecutor(1) as elsewhere:
+            return elsewhere.submit(tensor.numpy).result()
     with ExitStack() as stack:
         for switch in _SWITCHES:
             stack.enter_context(switch())
