@@ -94,6 +94,7 @@ class _Frame:
 
     def __init__(self) -> None:
         self.images: dict[int, list[Packed]] = {}
+        self._axes: dict[tuple[str, tuple[int, ...]], Packed] = {}  # since the last Clifford gate
 
     def of(self, qubit: int) -> list[Packed]:
         # Bits go to qubits in order of first use, so that nothing later can depend on labels.
@@ -114,8 +115,15 @@ class _Frame:
                 word = part if word is IDENTITY else multiply(word, part)
         return word
 
+    def axis(self, letters: str, qubits: tuple[int, ...]) -> Packed:
+        """As `image`. Layers repeat their axes, so those are kept."""
+        if (axis := self._axes.get((letters, qubits))) is None:
+            axis = self._axes[letters, qubits] = self.image(letters, qubits)
+        return axis
+
     def absorb(self, letters: str, qubits: Sequence[int], quarter_turns: int) -> None:
         axis = self.image(letters, qubits)
+        self._axes.clear()
         for letter, qubit in zip(letters, qubits, strict=True):
             images = self.of(qubit)
             for index in {"I": (), "X": (1,), "Y": (0, 1), "Z": (0,)}[letter]:
@@ -127,8 +135,7 @@ class _Frame:
 
 _NUMBER, _COSINE, _SINE, _GAIN = range(4)
 _Factor = tuple[float, int, int]  # scale, kind, index among the angles or gains
-_ONE: _Factor = (1.0, _NUMBER, 0)
-_ZERO: _Factor = (0.0, _NUMBER, 0)
+_UNCHANGED = 1.0, _NUMBER, 0, 0.0, _NUMBER, 0  # a row is two factors: to keep, and to flip
 
 
 class _Lowering:
@@ -137,7 +144,7 @@ class _Lowering:
         self.arguments = Arguments(ExpressionTable(names), {row: row for row in range(len(names))})
         self.frame = _Frame()
         self.frame.probes(range(circuit.num_qubits * keep_numbers))
-        self.rows: list[tuple[_Factor, _Factor]] = [(_ONE, _ZERO)]
+        self.factors: list[float] = [*_UNCHANGED]  # the rows, flat: NumPy reads nested tuples slowly
         self.steps: list[Step] = []
         for operation in self._prepared(circuit):
             if track_weight and _changes_weight(operation):
@@ -146,9 +153,7 @@ class _Lowering:
                 self.steps += self._steps_of(operation)
 
     def _prepared(self, circuit: Circuit) -> list[Operation]:
-        for operation in circuit._operations:
-            for qubit in operation.qubits:
-                self.frame.of(qubit)
+        self.frame.probes(list(dict.fromkeys(qubit for each in circuit._operations for qubit in each.qubits)))
         return preparation(circuit.initial_state) + circuit._operations
 
     def _add_with_weight_check(self, operation: Operation) -> None:
@@ -169,39 +174,43 @@ class _Lowering:
             if not isinstance(angle, Angle) and _is_clifford(angle):
                 self.frame.absorb(letters, operation.qubits, round(angle / (math.pi / 2)) & 3)
             else:
-                steps.append(self._rotation(self.frame.image(letters, operation.qubits), angle))
+                steps.append(self._rotation(self.frame.axis(letters, operation.qubits), angle))
         return steps
 
     def _bundle(self, operation: Operation) -> list[Step]:
         """All its rotations get one angle; their signs go into the axes."""
         parts, word = pauli_parts(operation.words[0]), operation.words[0]
         moved, angle, steps = len(word.rstrip("Z")), operation.angles[0] / len(parts), []
-        string, bundle = self.frame.image(word[moved:], operation.qubits[moved:]), (len(self.rows), len(parts))
+        string, bundle = self.frame.image(word[moved:], operation.qubits[moved:]), (self._next_row(), len(parts))
         for letters, share in parts:
             axis = multiply(self.frame.image(letters[:moved], operation.qubits[:moved]), string, 2 * (share < 0))
             steps.append(self._rotation(axis, angle))
             steps[-1].bundle = bundle
         return steps
 
+    def _next_row(self) -> int:
+        return len(self.factors) // len(_UNCHANGED)
+
     def _rotation(self, axis: Packed, angle: AngleLike) -> Step:
+        step = Step((axis,), axis, self._next_row(), isinstance(angle, Angle))
+        self.factors += _UNCHANGED
         if isinstance(angle, Angle):
             angles = self.arguments.angles
             index = angles.setdefault(self.arguments.table.add(angle), len(angles))
-            branches = (1.0, _COSINE, index), (sign_of(axis), _SINE, index)
+            self.factors += 1.0, _COSINE, index, sign_of(axis), _SINE, index
         else:
-            branches = (math.cos(angle), _NUMBER, 0), (sign_of(axis) * math.sin(angle), _NUMBER, 0)
-        self.rows += [(_ONE, _ZERO), branches]
-        return Step((axis,), axis, len(self.rows) - 2, isinstance(angle, Angle))
+            self.factors += math.cos(angle), _NUMBER, 0, sign_of(axis) * math.sin(angle), _NUMBER, 0
+        return step
 
     def _channel(self, operation: Operation) -> Step:
         damping = operation.name == "amplitude_damp"
-        step = Step(self.frame.probes(operation.qubits), row=len(self.rows))
+        step = Step(self.frame.probes(operation.qubits), row=self._next_row())
         if damping:
             step.flip = step.probes[1]
         # A letter that anticommutes with X alone is Z, so patterns count through I, Z, X, Y.
         for letters in itertools.product("IZXY", repeat=len(operation.qubits)):
             keep, to_identity = channel_factors(operation, "".join(reversed(letters)))
-            self.rows.append((self._gain(keep, 1.0), self._gain(to_identity, sign_of(step.flip))))
+            self.factors += self._gain(keep, 1.0) + self._gain(to_identity, sign_of(step.flip))
         return step
 
     def _gain(self, value: AngleLike, sign: float) -> _Factor:
@@ -244,7 +253,7 @@ def lower(
     """With `keep_numbers`, qubit q is bit q of every word."""
     lowering = _Lowering(circuit, track_weight, keep_numbers)
     packed = [lowering.frame.image([letter for _, letter in word], [qubit for qubit, _ in word]) for word in words]
-    rows = np.array(lowering.rows)
+    rows = np.fromiter(lowering.factors, float, len(lowering.factors)).reshape(-1, 2, 3)
     num_angles = len(lowering.arguments.angles)
     first_of_kind = np.array([0, 1, 1 + num_angles, 1 + 2 * num_angles])
     return Lowered(

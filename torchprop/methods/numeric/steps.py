@@ -119,10 +119,22 @@ def of_rotations(axes: np.ndarray, for_value: bool = True, sizes: np.ndarray | N
 
 
 def of_lowered(steps: Sequence[Step], num_qubits: int, for_value: bool = True) -> Steps:
-    flips = pack((step.flip for step in steps), num_qubits)
-    probes = pack((probe for step in steps for probe in step.probes), num_qubits)
-    widths, rows = np.array([(len(step.probes), step.row) for step in steps], np.int64).reshape(-1, 2).T
-    return of_arrays(flips, probes, widths, rows, np.array([len(run) for run in bundled(steps)], np.int64), for_value)
+    places = dict[Packed, int]()  # layers repeat their words, and a rotation's probe is its flip
+    flips = [places.setdefault(step.flip, len(places)) for step in steps]
+    probes = [places.setdefault(probe, len(places)) for step in steps for probe in step.probes]
+    sizes = [len(run) for run in bundled(steps)] if any(step.bundle for step in steps) else [1] * len(steps)
+    lists = [len(step.probes) for step in steps], [step.row for step in steps], sizes
+    (widths, rows, counts), words = (np.array(each, np.int64) for each in lists), pack(places, num_qubits)
+    return of_arrays(words[flips], words[probes], widths, rows, counts, for_value)
+
+
+def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse, which is ten times slower along an axis."""
+    order = np.lexsort(rows.T[::-1])
+    is_new, places = np.ones(len(rows), bool), np.empty(len(rows), np.int64)
+    is_new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(1)
+    places[order] = np.cumsum(is_new) - 1
+    return rows[order[is_new]], places
 
 
 def of_arrays(
@@ -150,7 +162,7 @@ def of_arrays(
     chunks = [0]
     while chunks[-1] < len(flips):
         chunks.append(int(np.searchsorted(starts, starts[chunks[-1]] + CHUNK_BITS, "right")) - 1)
-    distinct, patterns = np.unique(flips[:, :half], axis=0, return_inverse=True)
+    distinct, patterns = _distinct_rows(flips[:, :half])
     flipped = np.unpackbits(np.ascontiguousarray(distinct).view(np.uint8), axis=1)
     arrays = np.ascontiguousarray(flips), np.ascontiguousarray(probes), starts, sizes, moves, np.ascontiguousarray(rows)
-    return Steps(*arrays, finished, np.array(chunks), patterns.reshape(-1), flipped, bundles)
+    return Steps(*arrays, finished, np.array(chunks), patterns, flipped, bundles)
