@@ -1,6 +1,6 @@
 """The figures of docs/evolution.md, each in a fresh process after its kernels are loaded.
 
-python -m experiments.compression [rows=[ising-9,10x10]] [seconds=200]
+python -m experiments.compression [rows=[ising-9,10x10-8]] [seconds=200]
 
 Qiskit reads the exported circuit. On a chain, quimb's matrix product state of V U† then gives the global infidelity,
 1 - |Tr V U†|² / 4ⁿ, beside that of Trotter's circuit on even and odd bonds. On ten qubits, matrices give the loss.
@@ -57,7 +57,7 @@ ROWS: dict[str, tuple[Callable[[], tp.PauliSum], float, dict[str, Any]]] = {
     "ising-10-qubits": (lambda: _tilted(10), 2.0, {"layers": 9}),
     **{f"xxz-{count}": (lambda: _xxz(50), 0.25, {"layers": count}) for count in (7, 9, 11, 13)},
     "random": (lambda: _tilted(50, 0.5), 2.0, {"layers": 9}),
-    "10x10": (lambda: _ising(square(10, 10)), 0.42, {"layers": 8}),
+    **{f"10x10-{count}": (lambda: _ising(square(10, 10)), 0.42, {"layers": count}) for count in (8, 12)},
     "heavy-hex": (lambda: _ising(heavy_hex()), 0.42, {"layers": 6}),
     "ising-steps": (lambda: _tilted(50), 2.0, {"steps": 4}),
     "3x3-of-8": (lambda: _ising(square(3, 3)), 0.42, {"target_steps": 8}),

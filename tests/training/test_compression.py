@@ -18,7 +18,9 @@ import torchprop as tp
 from experiments.compression import exported_layers, infidelity
 from tests.support.problems import Problem, value_and_gradient
 from tests.support.simulators import dense, state_vector
+from torchprop._clock import Clock
 from torchprop.compression import loss as loss_module
+from torchprop.compression import routes
 from torchprop.compression.bonds import Bonds
 from torchprop.compression.formulas import FOURTH_ORDER, Formulas
 from torchprop.compression.judges import PauliJudge, WindowJudge
@@ -26,6 +28,7 @@ from torchprop.compression.loss import Images, loss_between
 from torchprop.compression.patches import FREE, Loss, Patch, cover
 from torchprop.compression.shapes import Steps, layer_formulas
 from torchprop.compression.spelling import spelled
+from torchprop.compression.watch import Watch
 from torchprop.interop.elementary import elementary, two_qubit_size
 from torchprop.training import compress
 
@@ -256,6 +259,20 @@ def test_the_two_judges_agree():
     (ours, at_sites), (theirs, expected) = (judge.verdict(formulas.circuit(2), np.inf) for judge in (windows, paulis))
     assert abs(ours.loss - theirs.loss) < ours.uncertainty < 0.05 * ours.loss
     np.testing.assert_allclose(at_sites, expected, rtol=0.1)
+
+
+def test_windows_judge_a_square_lattice_within_their_uncertainty():
+    """The untrained layers are three Trotter steps, whose own rotations can be propagated almost exactly."""
+    hamiltonian = -tp.hamiltonians.ising(tp.lattices.square(6, 6))
+    problem = routes.Problem(hamiltonian, 0.42, 36, 2, 12, None, None, 0, 4 * 10**9, trains=False)
+    found = routes.by_the_cheaper_route(problem, Watch(Clock(np.inf, 0.0), lambda *_: None, None, ""))
+    formulas = Formulas(hamiltonian, 0.42, 36)
+    paulis = PauliJudge(Images(formulas.circuit(3, FOURTH_ORDER)[0], 10**9), 2e-5, 10**9)
+    for judge in (found.judge, paulis):  # the middle sites are alike, so the sample adds little to the uncertainty
+        judge._order, judge.sites = [14, 15, 20, 21], 4
+    (loss, uncertainty), _ = found.judge.verdict((found.circuit, found.theta), np.inf)
+    assert isinstance(found.judge, WindowJudge)
+    assert abs(loss - paulis.losses(formulas.circuit(3), np.inf, 2).mean()) < uncertainty < 0.1 * loss
 
 
 @pytest.mark.parametrize("lattice", [tp.lattices.chain(50), tp.lattices.square(10, 10), tp.lattices.heavy_hex()])

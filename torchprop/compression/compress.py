@@ -51,8 +51,9 @@ class Compressed:
         theta: Their trained values.
         loss: 1/2 - Σ Tr(P · W†PW) / (6n · 2ⁿ) over the 3n one-qubit Paulis P, with W = VU†. It is 0 only
             if V is U up to a phase.
-        uncertainty: How much the loss changes at a looser threshold or in smaller windows, plus what the target's
-            own error could add. If the time was enough only for a sample of the qubits, twice its error is added.
+        uncertainty: How much a tighter threshold or larger windows could change the loss, going by looser or smaller
+            ones, plus what the target's own error could add. If the time was enough only for a sample of the qubits,
+            twice its error is added.
         start_theta, start_loss: Before training. Unless you gave a circuit, they are Trotter's.
         trotter_steps: The fewest second-order Trotter steps that reach `loss`; None past 100, or for a circuit.
         formula, formula_loss: The best product formula of the second or the fourth order with no more CX gates than V.
@@ -179,7 +180,7 @@ def compress(
     if result.uncertainty > 0.2 * result.loss + EXACT:
         warnings.warn(
             f"the loss of {result.loss:.2g} is near what can be resolved: it is uncertain by {result.uncertainty:.1g}. "
-            "With a larger max_seconds the check is finer",
+            "A larger max_seconds may allow a finer check",
             stacklevel=4,
         )
     return result

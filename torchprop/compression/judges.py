@@ -30,6 +30,7 @@ TIGHTER = 3.0  # from one threshold to the next
 WINDOW = 16  # sites at most; one more doubles the time
 _AMPLITUDES = 1 << 14  # of a window's random states, at least, which gives a site's loss to about a percent
 _SMALLEST_WINDOW, _DOUBLE_CHECKED = 8, 4  # sites; and those that are also judged more roughly, for the uncertainty
+_FEWER = 2  # sites in a rough window, at least
 _FAIR_SAMPLE, _COST_POWER = 14, 1.5  # sites; and the power of the threshold by which the time of one falls
 _HOPELESS = 0.02  # the loss between the evolutions on a window and on a smaller one
 
@@ -56,6 +57,10 @@ class Judge(ABC):
     def loosen(self) -> None:
         """Become far quicker, and rougher."""
 
+    def _still_to_come(self, site: int) -> float:
+        """How many changes, like that from the rough loss to the fine one, a yet finer one could add."""
+        return 1.0
+
     def losses(self, circuit: Bound, deadline: float, most: int | None = None, is_rough: bool = False) -> np.ndarray:
         """At the first sites."""
         at_site, found = self._at_sites(circuit, deadline), dict[int, float]()
@@ -78,7 +83,8 @@ class Judge(ABC):
         fine = self.losses(circuit, deadline)
         self.sites, both = len(fine), min(len(rough), len(fine))
         sampling = fine.std(ddof=1) * math.sqrt(1 / len(fine) - 1 / self._size) if len(fine) > 1 else 0.0
-        uncertainty = np.abs(fine[:both] - rough[:both]).mean() + 2 * sampling + self.noise * fine.mean()
+        changes = np.abs(fine[:both] - rough[:both]) + self.noise * fine.mean()  # noise may hide a change
+        uncertainty = np.mean(changes * [self._still_to_come(site) for site in self._order[:both]]) + 2 * sampling
         return Verdict(float(fine.mean()), float(uncertainty)), fine
 
 
@@ -153,9 +159,21 @@ class WindowJudge(Judge):
         whole, inside = self._bonds.around, window.around
         return min((near[s] for s, own in zip(near, inside, strict=True) if len(own) < len(whole[s])), default=math.inf)
 
-    def _rough_width(self, site: int) -> int:
+    def _missing(self, site: int) -> int:
+        """The sites that a window lacks, although they are no further than its last. On a lattice they are many."""
+        distances = list(self._bonds.nearest([site], 2 * self._width).values())
+        return distances[self._width :].count(distances[: self._width][-1])
+
+    def _rough_width(self, site: int, fewer: int = _FEWER) -> int:
         near = self._bonds.nearest([site], self._width + 1)
-        return self._width if len(near) <= self._width else self._width - 2
+        return self._width if len(near) <= self._width else self._width - fewer
+
+    def _left_out(self, site: int) -> int:
+        """Of a rough window: enough to tell what the missing sites would add."""
+        return max(self._missing(site) // 2, _FEWER)
+
+    def _still_to_come(self, site: int) -> float:
+        return max(self._missing(site) / self._left_out(site), 1.0)
 
     @staticmethod
     def _sandwich(size: int, act: Callable[[np.ndarray, bool], np.ndarray]) -> np.ndarray:
@@ -190,7 +208,8 @@ class WindowJudge(Judge):
             at_qubit[op.qubits[0]].append(k)
 
         def at_site(site: int, is_rough: bool) -> float:
-            near, window = self._window(site, self._rough_width(site) if is_rough else self._width)
+            width = self._rough_width(site, self._left_out(site)) if is_rough else self._width
+            near, window = self._window(site, width)
             place = {qubit: k for k, qubit in enumerate(near)}
             own = [k for k in sorted(k for q in near for k in at_qubit[q]) if rotations[k].qubits[-1] in place]
             pairs, gates = _fused([tuple(place[q] for q in rotations[k].qubits) for k in own], matrices[own], window)

@@ -32,7 +32,9 @@ _TIGHTENED, _FIRST_THRESHOLD = (
     1e-3,
 )  # for judging patches by propagation: a share of the time, and where it begins
 _TARGET_ERROR, _MOST_STEPS = 1e-3, 100  # of its target: its own loss over the trained one, and its steps
-_WIDE_ENOUGH = 3  # the radius of a window, from which it judges better than propagation
+# The radius from which a window judges better than propagation, whose cut can overstate a small loss a hundredfold;
+# and the radius from which a Pauli that leaves the window is too large to propagate.
+_WIDE_ENOUGH, _WIDE = 2, 3
 _TURN_OF_A_STEP = 0.15  # radians at a site, at which the fourth order is far below any trained loss
 
 
@@ -125,10 +127,10 @@ def _by_tapes(problem: Problem, formulas: Formulas | None, watch: Watch) -> Trai
 
 def _by_patches(problem: Problem, formulas: Formulas, bonds: Bonds, shapes: list[Shape], watch: Watch) -> Trained:
     windows = WindowJudge(bonds, problem.duration, _WINDOW_SHARE * watch.clock.seconds, problem.memory)
-    needs_paulis = (
-        windows.radius < _WIDE_ENOUGH and _seconds_of_a_pass(problem, formulas, watch, _FIRST_THRESHOLD) < math.inf
-    )
-    if not needs_paulis and not windows.holds_a_pauli(watch.at(_PREPARED)):
+    holds = windows.holds_a_pauli(watch.at(_PREPARED))
+    is_narrow = windows.radius < (_WIDE_ENOUGH if holds else _WIDE)
+    needs_paulis = is_narrow and _seconds_of_a_pass(problem, formulas, watch, _FIRST_THRESHOLD) < math.inf
+    if not needs_paulis and not holds:
         raise TimeoutError
     spelling = _GATE_SECONDS * len(shapes[0].on(bonds).pairs) / watch.clock.seconds
     until = max((_TRAINED_FOR_PAULIS if needs_paulis else _TRAINED) - spelling, _PREPARED)
