@@ -54,7 +54,8 @@ def rotation_to(integrals: Integrals, sketch: np.ndarray) -> np.ndarray | None:
     for weights in np.random.default_rng(0).normal(size=(_TRIES if len(candidates) else 0, len(candidates))):
         fit = least_squares(misses, weights, max_nfev=20, ftol=1e-3, xtol=1e-12, gtol=1e-12)
         if np.abs(fit.fun).max() <= _TOLERANCE:
-            return rotation(fit.x)
+            # The tries are short, so the right one may have stopped just inside the tolerance.
+            return rotation(least_squares(misses, fit.x, max_nfev=100, ftol=1e-6, xtol=1e-14, gtol=None).x)
     return None
 
 
