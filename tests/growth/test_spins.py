@@ -183,15 +183,17 @@ def test_refusals(options, message):
         grow(tp.hamiltonians.xxz(4), **options)
 
 
-def test_sweeps_win_on_a_frustrated_chain_in_any_numbering():
-    labels = [3, 9, 0, 7, 12, 1, 10, 5, 2, 11, 6, 13, 4, 8]
+@pytest.mark.parametrize(
+    "labels", [[3, 9, 0, 7, 12, 1, 10, 5, 2, 11, 6, 13, 4, 8], np.random.default_rng(4).permutation(14).tolist()]
+)
+def test_sweeps_win_on_a_frustrated_chain_in_any_numbering(labels):
     terms = [
         (c, " ".join(f"{f[0]}{labels[int(f[1:])]}" for f in w.split())) for c, w in tp.hamiltonians.annni(14, 0.6, 0.4)
     ]
     hamiltonian = tp.PauliSum(terms)
     result = grow(hamiltonian, max_two_qubit_gates=130, max_rounds=30)
     assert result.energy == pytest.approx(true_energy(result, hamiltonian), abs=1e-10)
-    assert result.energy < 0.997 * tp.reference.ground_energy(hamiltonian).energy
+    assert result.energy < 0.998 * tp.reference.ground_energy(hamiltonian).energy
 
 
 @pytest.mark.parametrize(

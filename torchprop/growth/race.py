@@ -104,9 +104,11 @@ class Race:
                 if search.progress.ended or is_spent or time.monotonic() > deadline:
                     break
 
-        spent = -sum(each.progress.work for each in others)
+        # One dear first step would put all challengers in debt, and the cheap ones would wait for many rounds.
+        charged = [each for each in others if self.rounds or not each.move.is_dear_at_first]
+        spent = -sum(each.progress.work for each in charged)
         self.workers.run(turn, [leader, *others])
-        self.side_work += 0.0 if is_open else spent + sum(each.progress.work for each in others)
+        self.side_work += 0.0 if is_open else spent + sum(each.progress.work for each in charged)
         self.rounds += 1
         self._review(before)
 

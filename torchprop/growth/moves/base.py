@@ -20,6 +20,7 @@ class Move(ABC):
     name: ClassVar[str]
     pays_at_once: ClassVar[bool]  # or only after several steps, through which a loss must be kept
     is_patient: ClassVar[bool] = False  # whether it fits at length, keeps every step, and has a `best_case`
+    is_dear_at_first: ClassVar[bool] = False  # whether its first step holds a long search of its own
     is_light = False  # whether so many such searches fit in a run that they had better share it evenly
 
     def __init__(self, start: Start, limits: Limits) -> None:

@@ -36,7 +36,7 @@ def is_regular(hamiltonian: PauliSum) -> bool:
 class Tied(Layers):
     """Tied angles are an array [rounds, words], with the letter on the even side of the lattice first."""
 
-    name = "tied"
+    name, is_dear_at_first = "tied", True
 
     def __init__(self, start: SpinStart, limits: o.Limits, edges: Sequence[Edge], most_gates: float) -> None:
         super().__init__(start, limits, edges)
