@@ -19,6 +19,7 @@ from torchprop.fermions import FermionHamiltonian, hubbard, molecule
 from torchprop.growth.front import Allowance, result_of
 from torchprop.growth.options import Limits
 from torchprop.growth.problems import FreeOrbitalProblem
+from torchprop.growth.problems.spins import SpinProblem
 from torchprop.growth.starts.plans import Plan
 from torchprop.growth.starts.stabilisers import stabiliser_state
 from torchprop.hamiltonians import xxz
@@ -203,3 +204,35 @@ def test_a_generous_limit_on_a_wide_lattice_is_not_filled_with_tied_rounds():
     hamiltonian = tp.hamiltonians.ising(tp.lattices.square(6, 6), 3.0)
     result = tp.grow(hamiltonian, max_two_qubit_gates=5000, max_rounds=3)
     assert result.uncertainty < 0.1 and result.energy < tp.training.best_product_state(hamiltonian)[0] - 1
+
+
+@pytest.mark.parametrize("gates", [450, 700])
+def test_tied_rounds_bring_a_tape_no_angles_that_it_cannot_follow(gates):
+    """With large angles, truncated energies fall far below the ground energy, and would win the race."""
+    lattice, seen = tp.lattices.square(8, 8), []
+    limits = {"edges": lattice, "max_two_qubit_gates": gates, "max_rounds": 3}
+    result = grow(tp.hamiltonians.ising(lattice, 3.0), **limits, callback=lambda _, energy: seen.append(energy))
+    assert min(seen) > -202.5077  # the ground energy
+    assert result.energy + result.uncertainty < -201  # the mean field has -195.5
+
+
+def test_tied_rounds_end_where_a_tape_cannot_tell_their_gain():
+    """From the couplings' own ground state, small angles are enough for an uncertainty of 250."""
+    hamiltonian = tp.hamiltonians.ising(tp.lattices.square(6, 6), 2.0)
+    problem = SpinProblem(hamiltonian, Limits(gates=300), 36, None, None)
+    searches = [make(number) for number, make in enumerate(problem.first_searches())]
+    for search in (tied := [each for each in searches if each.move.name == "tied"]):
+        search.begin()
+        search.step(may_grow=True)
+    ends = {round(each.stages[0].score): (bool(each.progress.ended), bool(each.best.gates.axes)) for each in tied}
+    assert ends[-60] == (True, False) and ends[-72] == (False, True)  # the couplings' state, and the field's
+
+
+def test_a_leader_that_fails_its_check_gives_way_to_the_surest_search(monkeypatch):
+    monkeypatch.setattr("torchprop.growth.options.TAPE_ANGLE", np.inf)
+    monkeypatch.setattr("torchprop.growth.moves.tied.Tied.is_lost", lambda *_: False)
+    lattice, seen = tp.lattices.square(8, 8), []
+    limits = {"edges": lattice, "max_two_qubit_gates": 700, "max_rounds": 3}
+    result = grow(tp.hamiltonians.ising(lattice, 3.0), **limits, callback=lambda _, energy: seen.append(energy))
+    assert seen[-1] < -203  # below the ground energy
+    assert -202.5077 < result.energy < -200.5 and result.uncertainty < 0.5

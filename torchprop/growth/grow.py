@@ -29,6 +29,7 @@ from torchprop.growth.problems import FermionProblem, FreeOrbitalProblem, Proble
 from torchprop.growth.race import Race
 from torchprop.growth.result import Grown
 from torchprop.growth.saving import Checkpoint
+from torchprop.growth.search import Search
 from torchprop.growth.workers import Workers
 from torchprop.hardware.description import as_hardware
 from torchprop.lattices import Lattice, LatticeLike, _as_lattice
@@ -225,11 +226,17 @@ def _run(race: Race, clock: Clock, rounds: float, store: Checkpoint | None, show
 
 def _checked(race: Race, clock: Clock, stopped: str) -> Grown:
     winner, work = (race.on_target() or (race.champion,))[0], sum(each.progress.work for each in race.searches)
-    entries = front_of(race.searches, winner)
     # Where growth has ended early, a check that takes longer than all of it would gain little.
     total = work + 1 if clock.end == math.inf else min(clock.spent + 1, clock.seconds)
     end = clock.end if clock.end == math.inf else min(clock.end, time.monotonic() + total)
-    result = result_of(entries, race.target, Allowance(end, o.CHECK_SHARE * total), total)
+
+    def result_with(search: Search) -> Grown:
+        return result_of(front_of(race.searches, search), race.target, Allowance(end, o.CHECK_SHARE * total), total)
+
+    result, surest = result_with(winner), race.surest
+    bound = surest.best.score + surest.best.uncertainty + race.constant
+    if surest is not winner and result.energy - result.uncertainty > max(bound, race.target + race.constant):
+        result = min(result, result_with(surest), key=lambda each: each.energy + each.uncertainty)
     is_on_target = result.energy + result.uncertainty <= race.target + race.constant
     return replace(result, stopped="target_energy" if is_on_target else stopped)
 

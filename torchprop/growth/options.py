@@ -110,6 +110,7 @@ REPEATS = 6  # words for each distinct coefficient, from which a Hamiltonian cou
 PATCH, WHOLE_PATCH = 14, 18  # qubits of a patch; and of a lattice that is its own patch, which keeps a ring closed
 MOST_ROUNDS = 24  # more would only fit the patch's own ground state
 TIED_LAYERS = 3  # of the whole lattice, at most, on a tape: the large angles of more take all its time
+TAPE_ANGLE = math.pi / 4  # the largest that a tape is given: past it, a rotation turns more of a word than it keeps
 TIED_TRIALS, TIED_TRIAL_WORK = 12, 0.4  # starts for each number of rounds, and the work after which no more begin
 TIED_REST, TIED_FIT_WORK = 1e-5, 3.0  # a tied fit ends when `STALL_STEPS` gain less of the energy, or after this work
 CONE_WORK, WIDEST_CONE = 1.5, 24  # of a gradient from light cones, past which a tape is used; and their most qubits

@@ -52,13 +52,21 @@ class Race:
         search.progress.ended = "no_gain" if search.start.two_qubit_gates > self.most_gates else None
         self.searches.append(search)
 
+    def _within_limits(self) -> list[Search]:
+        return [each for each in self.searches if each.size_of(each.best) <= self.most_gates] or self.searches
+
     @property
     def champion(self) -> Search:
         """The search with the lowest score within the limits; of equals, the one with the fewest gates."""
-        within = [each for each in self.searches if each.size_of(each.best) <= self.most_gates] or self.searches
+        within = self._within_limits()
         lowest = min(each.best.score for each in within)
         level = [each for each in within if each.best.score <= lowest + o.ROUNDING * abs(lowest)]
         return min(level, key=lambda each: each.size_of(each.best))
+
+    @property
+    def surest(self) -> Search:
+        """The lowest with its uncertainty. It is kept in case the champion's energy fails the final check."""
+        return min(self._within_limits(), key=lambda each: each.best.score + each.best.uncertainty)
 
     def on_target(self) -> tuple[Search, Stage] | None:
         """The smallest stage that has reached the target, whatever its check may still change."""
@@ -130,7 +138,7 @@ class Race:
                 search.progress.ended = search.progress.ended or "no_gain"
             if search.progress.ended:
                 search.energy.release()
-        useful = {self.leader, champion, *(search for search, _ in front_of(self.searches, champion))}
+        useful = {self.leader, champion, self.surest, *(search for search, _ in front_of(self.searches, champion))}
         useful |= {*(reached or ())[:1], *filter(self.is_ground, self.searches)}
         self.searches = [each for each in self.searches if each in useful or not each.progress.ended]
 

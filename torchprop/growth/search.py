@@ -65,7 +65,8 @@ class Search:
             again = energy.judge(before.gates, before.series)
             self.stages, before = [again if each is before else each for each in self.stages], again
         gain, best = before.score - after.score, self.best
-        self._keep(before, after, room)
+        if not (is_lost := self.move.is_lost(self.stages[0], after)):
+            self._keep(before, after, room)
 
         progress.steps, progress.age = progress.steps + 1, 0 if has_moved else progress.age + 1
         progress.move_gain = max(gain, 0) + (0 if has_moved else progress.move_gain)
@@ -81,7 +82,7 @@ class Search:
         self.energy = energy.learn(after, gain)
         patience = o.LONG_PATIENCE if self.move.is_patient else o.PATIENCE * (1 if energy.is_variational else 2)
         is_on_the_floor = progress.idle and progress.floor is not None and self.best.score < progress.floor + negligible
-        progress.ended = "no_gain" if progress.idle >= patience or is_on_the_floor else None
+        progress.ended = "no_gain" if progress.idle >= patience or is_on_the_floor or is_lost else None
         self.note()
 
     def _keep(self, before: Stage, after: Stage, room: float) -> None:

@@ -34,6 +34,10 @@ class Move(ABC):
     def is_settled(self, progress: Progress, gain: float, energy: Energy) -> bool:
         """Whether the next move is due, after a step with this gain."""
 
+    def is_lost(self, first: Stage, stage: Stage) -> bool:
+        """Whether the energy can no longer follow the gates, so that `stage` says nothing and the search must end."""
+        return False
+
     def hope(self, stage: Stage, progress: Progress) -> float:
         """What later moves should gain, where the pace so far does not show it."""
         return 0.0

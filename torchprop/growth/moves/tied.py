@@ -111,6 +111,9 @@ class Tied(Layers):
             found = [fit(self._stretched(tied, count))]
             while energy.progress.work < enough and len(found) < o.TIED_TRIALS:
                 found.append(fit(np.repeat(rng.normal(0, rng.uniform(), (count, 1)), len(_WORDS), 1)))
+            if not energy.is_variational:  # on a tape, large angles give energies far too low, which win the race
+                found = [each for each in found if np.abs(each[1]).max() <= o.TAPE_ANGLE]
+                found = found or [(0.0, np.zeros((count, len(_WORDS))))]
             tied = min(found, key=lambda each: each[0] + o.TIED_REST * abs(each[0]) * np.abs(each[1]).max())[1]
         if isinstance(energy, ConeEnergy) and len(self.patch) < self.start.num_qubits:
             tied = self._fitter(energy, self.count, None)(tied)[1]
@@ -118,6 +121,10 @@ class Tied(Layers):
         # Equal angles on all blocks are a saddle. Within a block they stay equal, which keeps a symmetry such as SU(2).
         angles = tied.ravel()[places] + rng.normal(0, o.NOISE, blocks.max(initial=0) + 1)[blocks]
         return gates.at(np.r_[gates.angles[: gates.first], signs * angles])
+
+    def is_lost(self, first: Stage, stage: Stage) -> bool:
+        # Other moves add gates near zero, so a tape that errs at first soon catches up. These come all at once.
+        return stage.uncertainty > max(first.score - stage.score, 0.0)
 
     def is_settled(self, progress: Progress, gain: float, energy: Energy) -> bool:
         return progress.age >= o.OLD_LAYER and super().is_settled(progress, gain, energy)
