@@ -18,8 +18,7 @@ from torchprop import grow
 from torchprop.fermions import FermionHamiltonian, hubbard, molecule
 from torchprop.growth.front import Allowance, result_of
 from torchprop.growth.options import Limits
-from torchprop.growth.problems import FreeOrbitalProblem
-from torchprop.growth.problems.spins import SpinProblem
+from torchprop.growth.problems import FreeOrbitalProblem, SpinProblem
 from torchprop.growth.starts.plans import Plan
 from torchprop.growth.starts.stabilisers import stabiliser_state
 from torchprop.hamiltonians import xxz

@@ -234,7 +234,7 @@ def _checked(race: Race, clock: Clock, stopped: str) -> Grown:
         return result_of(front_of(race.searches, search), race.target, Allowance(end, o.CHECK_SHARE * total), total)
 
     result, surest = result_with(winner), race.surest
-    bound = surest.best.score + surest.best.uncertainty + race.constant
+    bound = surest.best.bound + race.constant
     if surest is not winner and result.energy - result.uncertainty > max(bound, race.target + race.constant):
         result = min(result, result_with(surest), key=lambda each: each.energy + each.uncertainty)
     is_on_target = result.energy + result.uncertainty <= race.target + race.constant

@@ -66,13 +66,11 @@ class Race:
     @property
     def surest(self) -> Search:
         """The lowest with its uncertainty. It is kept in case the champion's energy fails the final check."""
-        return min(self._within_limits(), key=lambda each: each.best.score + each.best.uncertainty)
+        return min(self._within_limits(), key=lambda each: each.best.bound)
 
     def on_target(self) -> tuple[Search, Stage] | None:
         """The smallest stage that has reached the target, whatever its check may still change."""
-        found = [
-            (s, stage) for s in self.searches for stage in s.stages if stage.score + stage.uncertainty <= self.target
-        ]
+        found = [(s, stage) for s in self.searches for stage in s.stages if stage.bound <= self.target]
         return min(found, key=lambda pair: pair[0].size_of(pair[1]), default=None)
 
     def round(self, may_grow: bool, deadline: float) -> None:
@@ -204,7 +202,5 @@ class Race:
             work = o.PROOF_WORK + sum(each.progress.work for each in self.searches)
             self._has_asked, self.ground = True, exact_within(self.problem.hamiltonian, work, limits.total_spin)
         if search.progress.ended and self.ground is not None:
-            return best.score + best.uncertainty + self.constant - self.ground <= o.GROUND * search.start.unit(
-                best.score
-            )
-        return best.score + best.uncertainty <= self.problem.least_energy() * (1 - o.ROUNDING)
+            return best.bound + self.constant - self.ground <= o.GROUND * search.start.unit(best.score)
+        return best.bound <= self.problem.least_energy() * (1 - o.ROUNDING)

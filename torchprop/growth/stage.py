@@ -37,6 +37,11 @@ class Stage:
         return self.energy + self.penalty
 
     @property
+    def bound(self) -> float:
+        """The highest that the true score may be."""
+        return self.score + self.uncertainty
+
+    @property
     def is_checked(self) -> bool:
         """Two values are no check: they can agree by chance."""
         return not self.threshold or len(self.series) > (2 if self.margin is None else 1)
