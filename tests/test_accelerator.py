@@ -106,9 +106,9 @@ def test_map_location_moves_a_module_of_an_earlier_release(worker, method):
     assert worker(scenarios.loaded_onto_the_card, path.read_bytes()) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("method", ["state", "scan"])
-def test_the_launches_of_a_step_are_foreseen(worker, method):
-    counted, estimated = worker(scenarios.counted_and_estimated, method)
+@pytest.mark.parametrize(("method", "is_ring"), [("state", False), ("scan", False), ("scan", True)])
+def test_the_launches_of_a_step_are_foreseen(worker, method, is_ring):
+    counted, estimated = worker(scenarios.counted_and_estimated, method, is_ring)
     assert counted / 1.5 < estimated < counted * 1.5
 
 

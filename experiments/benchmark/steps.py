@@ -12,8 +12,8 @@ from experiments.benchmark.running import Settings, capped, python_for
 _RACES = [
     ("paper", "torchprop", "pauli-propagator"),
     ("paper-cut", "torchprop", "pauli-propagator"),
-    ("deep", "torchprop", "TensorCircuit-NG"),
-    ("paper-32x8", "torchprop", "TensorCircuit-NG"),
+    ("deep", "torchprop scan", "TensorCircuit-NG"),
+    ("paper-32x8", "torchprop scan", "TensorCircuit-NG"),
     ("paper-32x10", "torchprop scan", "TensorCircuit-NG"),
 ]
 

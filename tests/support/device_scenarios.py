@@ -166,6 +166,7 @@ TASKS = {
     "evaluate": "task=evaluate qubits=4 ansatz=trotter truncation.max_weight=2",
     "vqe by state": "qubits=4 optimizer.steps=4 method=state",
     "vqe by scan": "qubits=3 ansatz.depth=1 optimizer.steps=1 restarts=1 method=scan",
+    "vqe by scans of words": "qubits=3 ansatz=trotter hamiltonian=xxz optimizer.steps=1 restarts=1 method=scan",
     "vqe by numbers": "qubits=4 optimizer.steps=4 method=numeric threshold=1e-3",
     "grow": "task=grow qubits=3 task.from_ansatz=true ansatz.depth=1 task.max_two_qubit_gates=2 task.max_rounds=5",
     # Some of its gradients are zero by symmetry, and Adam would blow their rounding errors up into steps.
@@ -301,8 +302,9 @@ def replay_without_its_step():
             return type(error).__name__
 
 
-def counted_and_estimated(method):
-    circuit, hamiltonian = tp.ansatz.local_entangler(6, 2), tp.hamiltonians.annni(6)
+def counted_and_estimated(method, is_ring):
+    lattice = tp.lattices.chain(6, periodic=is_ring)  # a ring is scanned word by word
+    circuit, hamiltonian = tp.ansatz.hardware_efficient(lattice, 2, entangler="cz"), tp.hamiltonians.annni(6)
     with accelerator.plugged_in() as card:
         module = tp.expectation(circuit, hamiltonian, method=method, device=accelerator.NAME)
         card.launches = 0

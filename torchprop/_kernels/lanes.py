@@ -128,3 +128,16 @@ def exchanged(_context: Any, vector: Any, _mask: Any) -> Any:
         return result
 
     return vector(vector, types.int64), generate
+
+
+@intrinsic
+def interleaved(_context: Any, left: Any, right: Any) -> Any:
+    """Their lanes in turn, as two vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = [k // 2 + k % 2 * left.width for k in range(2 * left.width)]
+        kind = ir.VectorType(ir.IntType(32), left.width)
+        orders = (ir.Constant(kind, lanes[first : first + left.width]) for first in (0, left.width))
+        return context.make_tuple(builder, signature.return_type, [builder.shuffle_vector(*args, o) for o in orders])
+
+    return types.UniTuple(left, 2)(left, right), generate

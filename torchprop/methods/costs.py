@@ -10,6 +10,8 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from torchprop._memory import MemoryLimitError
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.noise import CHANNELS
@@ -19,6 +21,8 @@ from torchprop.methods.graph.engine import Engine
 from torchprop.methods.graph.truncation import Cutoffs
 from torchprop.methods.problem import distinct_words
 from torchprop.methods.scan.program import MAX_DIMENSION
+from torchprop.methods.scan.shared.fused import layout_of
+from torchprop.methods.scan.shared.program import SharedProgram, compile_shared
 from torchprop.methods.state.cones import MAX_RANK, Cone, find_cones, real_rotations
 from torchprop.pauli.sums import PauliSum
 
@@ -36,7 +40,8 @@ _AMPLITUDE_SECONDS = 0.8e-9  # for each term that it goes through
 _TERM_SECONDS = 1e-7
 _SCAN_SECONDS = 3e-9  # for each word that a schedule touches
 _SCAN_BYTES = 24  # for each word of the widest space
-_ROTATION_LAUNCHES, _WORD_LAUNCHES, _SCAN_LAUNCHES = 24, 11, 110  # counted on a stand-in for a GPU
+_CELL_SECONDS, _SHARED_SECONDS = 1.2e-9, 2e-4  # of the shared scan: for each cell of an entry's matrix, and for a call
+_ROTATION_LAUNCHES, _WORD_LAUNCHES, _SCAN_LAUNCHES, _SITE_LAUNCHES = 24, 11, 110, 70  # counted on a stand-in for a GPU
 _HOPELESS_NODES = 1e11  # a step of the scan would take hours
 _MOST_SCANNED_STEPS = 3_000_000  # over all the words' light cones
 
@@ -106,7 +111,29 @@ class Survey:
         return own_orders(dependencies, range(len(self.words)))
 
     @cached_property
+    def shared(self) -> tuple[SharedProgram, np.ndarray] | None:
+        """The scan of all words at once, with its fixed angles. None unless the circuit is a chain that allows it."""
+        found = None if self.noise else compile_shared(self.circuit, self.words, self.lowered.arguments)
+        return found and (found[0]._replace(max_memory=self.limit), found[1])
+
+    @cached_property
+    def shared_scan(self) -> Cost:
+        if self.shared is None:
+            return Cost(math.inf, math.inf, False)
+        program = self.shared[0]
+        cells, memory = program.histories**2 * len(program.entries), layout_of(program)[1]
+        return Cost(
+            memory, cells * _CELL_SECONDS + program.turns.size * _TERM_SECONDS + _SHARED_SECONDS, memory <= self.limit
+        )
+
+    @cached_property
     def scan(self) -> Cost:
+        """Of the cheaper kind that fits. Orders for the words take long to find, so they are sought only if need be."""
+        if self.shared_scan.fits and self.shared_scan.step_seconds < _WORTH_A_SCAN_SECONDS:
+            return self.shared_scan
+        return min(self._own_scans(), self.shared_scan, key=lambda cost: (not cost.fits, cost.step_seconds))
+
+    def _own_scans(self) -> Cost:
         if self.own_orders is None:
             return Cost(math.inf, math.inf, False)
         widest = max((group.width for group in self.own_orders), default=0)
@@ -119,6 +146,9 @@ class Survey:
 
     def launches(self, method: str) -> float:
         """About the torch operations in a step of "state" or "scan", which a GPU takes one at a time."""
+        if method == "scan" and self.shared is not None and self.scan is self.shared_scan:
+            sites, layers, places, _ = self.shared[0].turns.shape
+            return _SITE_LAUNCHES * sites + _ROTATION_LAUNCHES * (places + layers) / 2
         if method == "scan":
             return _SCAN_LAUNCHES * sum(len(group.order) * len(group.words) for group in self.own_orders or ())
         cones = () if self.noise else self.cones

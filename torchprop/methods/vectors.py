@@ -63,8 +63,9 @@ def _differentiable(backend: Backend, plan: VectorPlan, arguments: Tensor, coeff
 
 
 def _host_sums(values: np.ndarray, index: np.ndarray, rows: int, size: int) -> np.ndarray:
-    places = (np.arange(rows)[:, None] * size + index).ravel()
-    sums = np.bincount(places, np.broadcast_to(values, (rows, len(index))).ravel(), rows * size)
+    if rows != 1:
+        index, values = (np.arange(rows)[:, None] * size + index).ravel(), np.broadcast_to(values, (rows, len(index)))
+    sums = np.bincount(index, values.ravel(), rows * size)
     return sums.astype(float, copy=False).reshape(rows, size)
 
 

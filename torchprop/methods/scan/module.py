@@ -9,6 +9,9 @@ from torchprop._memory import MemoryLimitError
 from torchprop.methods.costs import Cost, Survey
 from torchprop.methods.scan import fused, tensor
 from torchprop.methods.scan.program import OPERATION, ScanProgram, compile_scans, lengths_of
+from torchprop.methods.scan.shared import fused as shared_fused
+from torchprop.methods.scan.shared import tensor as shared_tensor
+from torchprop.methods.scan.shared.program import SharedProgram
 from torchprop.methods.vectors import Backend, Vectors, evaluator_of
 
 
@@ -23,8 +26,22 @@ class ScanExpectation(Vectors):
     _backend = evaluator_of(Backend(_program, fused.words_and_gradients, tensor.words_and_gradients), "scan_")
 
 
-def scan_expectation(survey: Survey, theta: Tensor) -> ScanExpectation:
+class SharedScanExpectation(Vectors):
+    """Exact expectation values from the environments to the left and the right, which all words share."""
+
+    method = "scan"
+    _backend = evaluator_of(
+        Backend(SharedProgram.of_tables, shared_fused.words_and_gradients, shared_tensor.words_and_gradients), "shared_"
+    )
+
+
+def scan_expectation(survey: Survey, theta: Tensor) -> Vectors:
     survey.require("scan", survey.scan)
+    if survey.shared is not None and survey.scan is survey.shared_scan:
+        shared, fixed = survey.shared
+        # In torch every site's environment is kept, and the temporaries of one site count for more.
+        length = (len(shared.turns) // 8 + 3) * shared.channels * shared.histories**2
+        return SharedScanExpectation(survey, theta, shared.tables(), fixed, length)
     assert survey.engine.dependencies is not None and survey.own_orders is not None
     angles, fixed = survey.lowered.angle_columns()
     try:

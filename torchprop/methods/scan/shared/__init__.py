@@ -1,0 +1,1 @@
+"""One scan for all words, along a chain whose two-qubit gates come in layers that commute."""
