@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchprop._devices import device_memory
 from torchprop.methods.autograd import Evaluator
@@ -19,6 +20,7 @@ from torchprop.methods.sweeps import Sweep, as_rows, as_sweep, doubles, host_row
 from torchprop.methods.torch_modes import host_array
 
 _TENSOR_BYTES = 64  # for each number of a vector, with the temporaries of one term
+_PROGRAMS = WeakTensorKeyDictionary()  # by their first tables, so that each lives as long as its Module
 
 
 class VectorPlan(NamedTuple):
@@ -47,6 +49,13 @@ class Backend(NamedTuple):
 
 def _program(backend: Backend, plan: VectorPlan) -> Any:
     return backend.program(host_array(plan.first_table), host_array(plan.second_table), plan.max_memory)
+
+
+def _kept_program(backend: Backend, plan: VectorPlan) -> Any:
+    """A program may hold tensors on a device, which a captured step reads again at each replay."""
+    if (program := _PROGRAMS.get(plan.first_table)) is None:
+        program = _PROGRAMS[plan.first_table] = _program(backend, plan)
+    return program
 
 
 def _angles(plan: VectorPlan, arguments: Tensor) -> Tensor:
@@ -88,7 +97,7 @@ def _fused_sweep(
     angles = np.hstack([given, np.tile(doubles(plan.fixed), (rows, 1))]) if len(plan.fixed) else given
     seeds = None if cotangent is None else host_rows(cotangent.reshape(-1, plan.num_outputs))[:, outputs]
     weights = None if seeds is None else _host_sums(seeds * factors, words, rows, plan.num_words)
-    values, gradients = backend.fused(_program(backend, plan), angles, weights, plan.num_words)
+    values, gradients = backend.fused(_kept_program(backend, plan), angles, weights, plan.num_words)
     results = (
         _host_sums(factors * values[:, words], outputs, rows, plan.num_outputs),
         None if seeds is None else gradients[:, : given.shape[1]].copy(),
@@ -107,7 +116,7 @@ def _tensor_sweep(
     for_coefficients: bool,
     shape: Sequence[int],
 ) -> Sweep:
-    program, angles, factors = _program(backend, plan), _angles(plan, as_rows(arguments)), as_rows(coefficients)
+    program, angles, factors = _kept_program(backend, plan), _angles(plan, as_rows(arguments)), as_rows(coefficients)
     block = max(scratch_limit(angles.device) // (_TENSOR_BYTES * plan.length), 1)
     seeds = None if cotangent is None else cotangent.reshape(-1, plan.num_outputs).index_select(1, plan.outputs)
     weights = None if seeds is None else _summed((seeds * factors).expand(len(angles), -1), plan.words, plan.num_words)

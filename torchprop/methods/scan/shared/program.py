@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,8 @@ _Turn = tuple[str, AngleLike]
 class SharedProgram(NamedTuple):
     turns: np.ndarray  # [site, layer, place, 2]: the letter and the angle's column of each rotation before that layer
     entries: np.ndarray  # by site
-    max_memory: int = 0
+    max_memory: int
+    on_devices: dict[Any, Any]  # the constants that the tensor path has copied there
 
     @property
     def histories(self) -> int:
@@ -52,7 +53,7 @@ class SharedProgram(NamedTuple):
 
     @staticmethod
     def of_tables(turns: np.ndarray, entries: np.ndarray, max_memory: int) -> SharedProgram:
-        return SharedProgram(turns[4:].reshape(turns[:4]), entries.reshape(-1, WORD + 1), max_memory)
+        return SharedProgram(turns[4:].reshape(turns[:4]), entries.reshape(-1, WORD + 1), max_memory, {})
 
 
 class _Layers:
@@ -162,4 +163,4 @@ def compile_shared(
             turns[site, layer, place] = LETTERS.index(letter), column
     site_of = {qubit: site for site, qubit in enumerate(qubits)}
     moved = [tuple(sorted((site_of[qubit], letter) for qubit, letter in word)) for word in words]
-    return SharedProgram(turns, _entries(moved, len(sites))), np.array(list(fixed), float)
+    return SharedProgram(turns, _entries(moved, len(sites)), 0, {}), np.array(list(fixed), float)

@@ -60,7 +60,10 @@ def words_and_gradients(
     """See `vectors.Backend`. Without `weights` every operation is functional, so autograd can follow."""
 
     def put(array: np.ndarray) -> Tensor:
-        return torch.tensor(array, dtype=angles.dtype if array.dtype.kind == "f" else None, device=angles.device)
+        dtype = angles.dtype if array.dtype.kind == "f" else None
+        if (key := (array.shape, array.tobytes(), dtype, angles.device)) not in program.on_devices:
+            program.on_devices[key] = torch.tensor(array, dtype=dtype, device=angles.device)
+        return program.on_devices[key]
 
     columns, size = put(program.turns[..., 1].ravel()), program.histories
     halves = angles.index_select(1, columns).unflatten(1, program.turns.shape[:3]) / 2
