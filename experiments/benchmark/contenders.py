@@ -35,6 +35,9 @@ def torchprop(workload: Workload, device: str, **choices: str) -> Propagate:
     circuit, hamiltonian = workload.for_torchprop()
     if not choices and workload.num_qubits < 10:  # the warm-up is too small to load the kernels for tiles
         tp.propagate(*workloads.paper(24).for_torchprop())().backward()
+    if choices.get("method") == "scan" and workload.num_qubits < 10:  # and for a ring, which is scanned word by word
+        ring = tp.lattices.chain(4, periodic=True)
+        tp.expectation(tp.ansatz.hardware_efficient(ring, 1), tp.hamiltonians.ising(ring), method="scan")().backward()
 
     def propagate() -> Step:
         options: Any = {

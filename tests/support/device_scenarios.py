@@ -166,8 +166,8 @@ TASKS = {
     "evaluate": "task=evaluate qubits=4 ansatz=trotter truncation.max_weight=2",
     "vqe by state": "qubits=4 optimizer.steps=4 method=state",
     "vqe by scan": "qubits=3 ansatz.depth=1 optimizer.steps=1 restarts=1 method=scan",
-    "vqe by scans of words": "qubits=3 lattice.periodic=true ansatz=hardware_efficient ansatz.depth=1 optimizer.steps=1 "
-    "restarts=1 method=scan",
+    "vqe by scans of words": "qubits=3 lattice.periodic=true ansatz=hardware_efficient ansatz.depth=1 "
+    "optimizer.steps=1 restarts=1 method=scan",
     "vqe by numbers": "qubits=4 optimizer.steps=4 method=numeric threshold=1e-3",
     "grow": "task=grow qubits=3 task.from_ansatz=true ansatz.depth=1 task.max_two_qubit_gates=2 task.max_rounds=5",
     # Some of its gradients are zero by symmetry, and Adam would blow their rounding errors up into steps.

@@ -94,7 +94,7 @@ def _fused_sweep(
         plan.outputs.numpy(),
     )
     rows = len(given)
-    angles = np.hstack([given, np.tile(doubles(plan.fixed), (rows, 1))]) if len(plan.fixed) else given
+    angles = np.concatenate([given, doubles(plan.fixed)[None].repeat(rows, 0)], 1) if len(plan.fixed) else given
     seeds = None if cotangent is None else host_rows(cotangent.reshape(-1, plan.num_outputs))[:, outputs]
     weights = None if seeds is None else _host_sums(seeds * factors, words, rows, plan.num_words)
     values, gradients = backend.fused(_kept_program(backend, plan), angles, weights, plan.num_words)

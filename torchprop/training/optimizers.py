@@ -2,34 +2,42 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from torchprop import _devices
 
+_adam = functools.partial(adam, beta1=0.9, beta2=0.999, eps=1e-8, weight_decay=0.0, amsgrad=False, maximize=False)
+
 
 class Adam:
-    """torch's Adam, which acts on each entry alone and so keeps the rows apart."""
+    """torch's Adam with its defaults. It acts on each entry alone, and so keeps the rows apart.
+
+    This is its functional form, since the class takes over a second to import torch's compiler.
+    """
 
     def __init__(self, theta: Tensor) -> None:
-        self.theta = theta.clone()
-        self._adam = torch.optim.Adam([self.theta], fused=theta.is_cpu or _devices.is_cuda(theta.device))
+        self.theta, self._is_fused = theta.clone(), theta.is_cpu or _devices.is_cuda(theta.device)
+        count = torch.zeros((), dtype=torch.float32, device=theta.device if self._is_fused else "cpu")
+        self._state = {"exp_avg": torch.zeros_like(theta), "exp_avg_sq": torch.zeros_like(theta), "step": count}
 
     def step(self, loss: Tensor, gradient: Tensor, lr: float) -> None:
-        self._adam.param_groups[0]["lr"] = lr
-        self.theta.grad = gradient.contiguous()
-        self._adam.step()
+        means, squares, counts = ([tensor] for tensor in self._state.values())
+        _adam([self.theta], [gradient.contiguous()], means, squares, [], counts, fused=self._is_fused, lr=lr)
 
     def objective_changed(self) -> None:
         """The moments stay useful."""
 
     def state(self) -> dict[str, Tensor]:
-        return {"theta": self.theta, **self._adam.state[self.theta]}
+        return {"theta": self.theta, **self._state}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        self.theta.copy_(state.pop("theta"))
-        # torch puts each entry where this device's Adam wants it.
-        self._adam.load_state_dict({**self._adam.state_dict(), "state": {0: state} if state else {}})
+        self.theta.copy_(state["theta"])
+        for name, tensor in self._state.items():  # an earlier release saved none before its first step
+            tensor.copy_(state[name]) if len(state) > 1 else tensor.zero_()
 
 
 class LBFGS:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,6 @@ _PASSES = 5  # over an environment, in a step
 _GAP = 136  # numbers between two matrices, which keeps them in other sets of the cache
 
 
-@functools.lru_cache(16)
 def _schedule(sites: int, stride: int) -> tuple[list[np.ndarray], list[np.ndarray], int]:
     """Each side's steps inwards and outwards, and the slots. Only every `stride`-th environment is kept."""
     halves = list(range(sites // 2)), list(range(sites // 2, sites))[::-1]
@@ -47,36 +47,57 @@ def layout_of(program: SharedProgram) -> tuple[int, int]:
     return stride, each * _schedule(sites, stride)[2]
 
 
+class _Ready:
+    """What every call needs. After the kernel has emptied the cache, making it anew costs a tenth of a step."""
+
+    def __init__(self, program: SharedProgram) -> None:
+        (stride, memory), sites, size = layout_of(program), len(program.turns), program.histories
+        *self.phases, count = _schedule(sites, stride)
+        starts = np.searchsorted(program.entries[:, SITE], np.arange(sites + 1))
+        self.tables, self.numbers = (program.turns, program.entries, starts), memory // 8
+        self.slots, self.cells = (count, program.channels, -1), program.channels * size**2  # of an environment
+        self._site = program.turns.shape[1], size
+        self._shapes = (2 * size,), (2, program.channels, WIDTH * size + _GAP), (np.diff(starts).max(), 2, 2 * size)
+        self.spare = list[list[tuple[Site, Scratch]]]()
+
+    def scratches(self) -> list[tuple[Site, Scratch]]:
+        """One for each side. They go back to `spare` after use."""
+        with suppress(IndexError):
+            return self.spare.pop()
+        layers, size = self._site
+        return [
+            (
+                Site(np.empty((layers, 4), complex), *np.empty((2, 4 * size), complex)),
+                Scratch(*(aligned_zeros(shape, np.dtype(float)) for shape in self._shapes)),
+            )
+            for _ in range(2)
+        ]
+
+
 def words_and_gradients(
     program: SharedProgram, angles: np.ndarray, weights: np.ndarray | None, num_words: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """See `vectors.Backend`."""
-    (stride, memory), size, channels, rows = layout_of(program), program.histories, program.channels, len(angles)
-    sites, layers = program.turns.shape[:2]
-    *phases, count = _schedule(sites, stride)
-    starts = np.searchsorted(program.entries[:, SITE], np.arange(sites + 1))
-    tables = program.turns, program.entries, starts
-    threads = torch.get_num_threads() if rows * sites * channels * size**2 >= _WORTH_A_THREAD else 1
-    teams = max(min(threads, rows // 2, program.max_memory // memory), 1)  # each takes whole samples
-    waves, factors = np.stack([np.cos(angles / 2), np.sin(angles / 2)], 1), np.ones((rows, num_words + 1))
-    factors[:, :-1] = 0.0 if weights is None else weights
+    ready, rows = program.kept.get(_Ready) or program.kept.setdefault(_Ready, _Ready(program)), len(angles)
+    threads = torch.get_num_threads() if rows * len(program.turns) * ready.cells >= _WORTH_A_THREAD else 1
+    teams = max(min(threads, rows // 2, program.max_memory // (8 * ready.numbers)), 1)  # each takes whole samples
+    waves, factors = np.empty((rows, 2, angles.shape[1])), np.empty((rows, num_words + 1))
+    waves[:, 0], waves[:, 1] = np.cos(angles / 2), np.sin(angles / 2)
+    factors[:, :-1], factors[:, -1] = 0.0 if weights is None else weights, 1.0
     words, gradients = np.empty(factors.shape), np.zeros((2, rows, 0 if weights is None else angles.shape[1]))
-    shapes = (2 * size,), (2, channels, WIDTH * size + _GAP), (int(np.diff(starts).max()), 2, 2 * size)
-    borrowed, piece = borrow(teams * memory // 8), max(WORK_OF_A_PIECE // (_PASSES * channels * size**2), 1)
+    borrowed, piece = borrow(teams * ready.numbers), max(WORK_OF_A_PIECE // (_PASSES * ready.cells), 1)
 
     def go(phase: list[np.ndarray], row: int, slots: np.ndarray, scratches: list[Any], side: int) -> None:
         sample = Sample(waves[row], factors[row], words[row], gradients[side, row])
         for some in in_pieces(0, len(phase[side]), piece):
-            take_steps(phase[side][slice(*some)], tables, slots, sample, *scratches[side])
+            take_steps(phase[side][slice(*some)], ready.tables, slots, sample, *scratches[side])
 
     def work(team: int) -> None:
-        slots, scratches = borrowed[team * memory // 8 :][: memory // 8].reshape(count, channels, -1), []
-        for _ in range(2):
-            site = Site(np.empty((layers, 4), complex), *np.empty((2, 4 * size), complex))
-            scratches.append((site, Scratch(*(aligned_zeros(shape, np.dtype(float)) for shape in shapes))))
-        for row, phase in itertools.product(range(team, rows, teams), phases):
+        slots, scratches = borrowed[team * ready.numbers :][: ready.numbers].reshape(ready.slots), ready.scratches()
+        for row, phase in itertools.product(range(team, rows, teams), ready.phases):
             in_shares(functools.partial(go, phase, row, slots, scratches), 2, threads // teams)
+        ready.spare.append(scratches)
 
-    in_shares(work, teams, teams)
+    work(0) if teams == 1 else in_shares(work, teams, teams)
     give_back(borrowed)
-    return words[:, :-1], gradients.sum(0)
+    return words[:, :-1], gradients[0] + gradients[1]

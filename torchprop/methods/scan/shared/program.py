@@ -38,7 +38,7 @@ class SharedProgram(NamedTuple):
     turns: np.ndarray  # [site, layer, place, 2]: the letter and the angle's column of each rotation before that layer
     entries: np.ndarray  # by site
     max_memory: int
-    on_devices: dict[Any, Any]  # the constants that the tensor path has copied there
+    kept: dict[Any, Any]  # between calls: the constants on a device, and what the kernel needs
 
     @property
     def histories(self) -> int:

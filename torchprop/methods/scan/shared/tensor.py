@@ -61,9 +61,9 @@ def words_and_gradients(
 
     def put(array: np.ndarray) -> Tensor:
         dtype = angles.dtype if array.dtype.kind == "f" else None
-        if (key := (array.shape, array.tobytes(), dtype, angles.device)) not in program.on_devices:
-            program.on_devices[key] = torch.tensor(array, dtype=dtype, device=angles.device)
-        return program.on_devices[key]
+        if (key := (array.shape, array.tobytes(), dtype, angles.device)) not in program.kept:
+            program.kept[key] = torch.tensor(array, dtype=dtype, device=angles.device)
+        return program.kept[key]
 
     columns, size = put(program.turns[..., 1].ravel()), program.histories
     halves = angles.index_select(1, columns).unflatten(1, program.turns.shape[:3]) / 2
