@@ -63,6 +63,12 @@ def test_a_file(tmp_path, encoding):
     assert trap.edges == [(0, 2), (1, 2), (2, 0), (2, 1)]
 
 
+def test_without_a_name_it_has_that_of_its_file(tmp_path):
+    (path := tmp_path / "pair.yaml").write_text("name:\nqubits: 2\nedges: all\ngates: [u, cz]")
+    with pytest.warns(UserWarning, match="states no"):
+        assert Hardware.from_file(path).name == "pair"
+
+
 def test_json_with_directed_edges(tmp_path):
     settings = {"name": "${oc.env:HOME}", "qubits": 2, "edges": [[1, 0]], "directed": True, "gates": ["u", "ecr"]}
     (path := tmp_path / "device.json").write_text(json.dumps(settings, indent="\t"))

@@ -71,7 +71,8 @@ def described(settings: Any, name: str) -> Description:
     settings = _mapping(settings, "the description", _KEYS)
     if missing := [key for key in ("qubits", "edges", "gates") if key not in settings]:
         raise ValueError(f"the description has no {' and no '.join(missing)}")
-    name, size = str(settings.get("name", name)), _checks.integer(settings["qubits"], "qubits", 1, _MOST_QUBITS)
+    name = name if settings.get("name") is None else str(settings["name"])
+    size = _checks.integer(settings["qubits"], "qubits", 1, _MOST_QUBITS)
     known = ONE_QUBIT_GATES + FIXED_ENTANGLERS + TURNING_ENTANGLERS
     names = [_checks.choice(gate, "a gate", known) for gate in _list(settings["gates"], "gates")]
     check_gates(names, name, size)
