@@ -1,6 +1,8 @@
 """The scan that all words share, on random chains, against a state vector and against the scan of single words."""
 
+import gc
 import pickle
+import weakref
 from unittest import mock
 
 import pytest
@@ -12,7 +14,7 @@ import torchprop as tp
 from experiments import workloads
 from tests.support.problems import ALL_GATES, Problem, value_and_gradient, z
 from tests.support.simulators import pure_expectation
-from torchprop.methods import costs
+from torchprop.methods import costs, vectors
 from torchprop.methods.scan.module import ScanExpectation, SharedScanExpectation
 from torchprop.methods.scan.shared import fused
 
@@ -124,3 +126,12 @@ def test_auto_takes_it_for_a_deep_chain_and_both_scans_agree():
     modules = tp.expectation(*workload.for_torchprop()), word_by_word(*workload.for_torchprop())
     assert isinstance(modules[0], SharedScanExpectation)
     assert_alike(modules, torch.from_numpy(workload.angles(3)))
+
+
+def test_what_is_kept_between_calls_goes_with_the_module():
+    module = shared(tp.ansatz.local_entangler(6, 2), z(3))
+    module().backward()
+    entries = weakref.ref(vectors._PROGRAMS[module._tables[0]].entries)
+    del module
+    gc.collect()
+    assert entries() is None
