@@ -57,7 +57,7 @@ def expectation(
         circuit, observables: As for `propagate`.
         method: "graph" is what `propagate` makes, and suits wide, shallow circuits. "state" keeps
             a state vector for each light cone, and suits deep circuits on few qubits. "scan"
-            keeps a plain vector of Pauli coefficients for each word, and suits deep chains. "numeric"
+            goes along the qubits with what is still open, and suits long chains of medium depth. "numeric"
             propagates the words above `threshold`, and suits wide, deep circuits with small
             angles. "auto" takes the cheapest exact method that fits, or else "numeric" if a
             threshold is given.
