@@ -14,7 +14,7 @@ import torchprop as tp
 from experiments import workloads
 from tests.support.problems import ALL_GATES, Problem, value_and_gradient, z
 from tests.support.simulators import pure_expectation
-from torchprop.methods import costs, vectors
+from torchprop.methods import choice, costs, vectors
 from torchprop.methods.scan.module import ScanExpectation, SharedScanExpectation
 from torchprop.methods.scan.shared import fused
 
@@ -126,6 +126,13 @@ def test_auto_takes_it_for_a_deep_chain_and_both_scans_agree():
     modules = tp.expectation(*workload.for_torchprop()), word_by_word(*workload.for_torchprop())
     assert isinstance(modules[0], SharedScanExpectation)
     assert_alike(modules, torch.from_numpy(workload.angles(3)))
+
+
+@pytest.mark.parametrize("depth", [8, 10])
+def test_auto_spends_little_on_a_graph_that_would_lose(depth):
+    with mock.patch.object(choice, "propagate", side_effect=tp.MemoryLimitError) as propagate:
+        module = tp.expectation(tp.ansatz.local_entangler(32, depth), tp.hamiltonians.annni(32), max_memory="12GB")
+    assert module.method == "scan" and propagate.call_args.kwargs["max_memory"] <= costs.TRIAL_MEMORY
 
 
 def test_what_is_kept_between_calls_goes_with_the_module():

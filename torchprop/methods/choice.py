@@ -156,11 +156,11 @@ def _graph_if_cheaper(survey: Survey, build: Callable[[int], Expectation], rival
         return None
     most = min(costs.nodes_in(rival) * costs.BYTES_OF_A_NODE * 4 + 4e6, survey.limit)
     is_trial = survey.scheduled_nodes * costs.BYTES_OF_A_NODE > costs.DOUBT * most
-    if is_trial:
+    if is_trial and rival < costs.WORTH_A_TRIAL_SECONDS:
+        return None
+    if is_trial or costs.graph_seconds(survey.scheduled_nodes) > costs.LIKELY_LOSS * rival:
         # Some circuits, such as free fermions, fill little of their space. A short try finds those.
         most = min(most, costs.TRIAL_MEMORY)
-        if rival < costs.WORTH_A_TRIAL_SECONDS:
-            return None
     with suppress(MemoryLimitError), hurried() if is_trial else nullcontext():
         module: Any = build(int(most))
         return module if costs.graph_seconds(module.num_nodes) < rival else None

@@ -29,6 +29,7 @@ from torchprop.pauli.sums import PauliSum
 BYTES_OF_A_NODE = 80
 TRIAL_MEMORY = 100_000_000
 DOUBT = 8  # the factor by which the estimate of a graph may be too high, special circuits aside
+LIKELY_LOSS = 2  # times a rival's step, from which a graph gets only a short try: a long one costs hundreds of steps
 NEGLIGIBLE_SECONDS = 1e-4  # less than the call itself takes
 VALUE_SHARE = 0.4  # of the time of a value with its gradient, which a value alone takes
 BUILDING = 100  # steps of a graph, which take as long as building it
