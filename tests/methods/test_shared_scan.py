@@ -14,7 +14,7 @@ import torchprop as tp
 from experiments import workloads
 from tests.support.problems import ALL_GATES, Problem, value_and_gradient, z
 from tests.support.simulators import pure_expectation
-from torchprop.methods import choice, costs, vectors
+from torchprop.methods import choice, costs, sweeps
 from torchprop.methods.scan.module import ScanExpectation, SharedScanExpectation
 from torchprop.methods.scan.shared import fused
 
@@ -138,7 +138,7 @@ def test_auto_spends_little_on_a_graph_that_would_lose(depth):
 def test_what_is_kept_between_calls_goes_with_the_module():
     module = shared(tp.ansatz.local_entangler(6, 2), z(3))
     module().backward()
-    entries = weakref.ref(vectors._PROGRAMS[module._tables[0]].entries)
+    entries = weakref.ref(sweeps._derived[module._tables[0]]["program"].entries)
     del module
     gc.collect()
     assert entries() is None

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torchprop._devices import free_memory
 
@@ -18,6 +19,9 @@ SCRATCH_LIMIT = 1 << 29
 
 ONE = np.ones((1, 1))
 UNIT_SEED = torch.from_numpy(ONE)  # the cotangent of one output, which is too common to make and convert each time
+
+T = TypeVar("T")
+_derived = WeakIdKeyDictionary()
 
 
 class Sweep(NamedTuple):
@@ -56,3 +60,11 @@ def as_sweep(results: Sequence[np.ndarray | None], arguments: Tensor, num_words:
     if arguments.dtype != torch.float64 or not arguments.is_cpu:
         parts = [None if part is None else part.to(arguments.dtype).to(arguments.device) for part in parts]
     return Sweep(*parts)  # type: ignore[arg-type]
+
+
+def derived(owner: Tensor, key: Hashable, make: Callable[[], T]) -> T:
+    """What an evaluator makes of a plan is kept for as long as `owner`, one of the plan's tensors, lives."""
+    known = _derived.setdefault(owner, {})
+    if key not in known:
+        known[key] = make()
+    return known[key]

@@ -9,18 +9,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchprop._devices import device_memory
 from torchprop.methods.autograd import Evaluator
 from torchprop.methods.base import Expectation
 from torchprop.methods.costs import Survey
 from torchprop.methods.problem import as_list, distinct_words
-from torchprop.methods.sweeps import Sweep, as_rows, as_sweep, doubles, host_rows, scratch_limit
+from torchprop.methods.sweeps import Sweep, as_rows, as_sweep, derived, doubles, host_rows, scratch_limit
 from torchprop.methods.torch_modes import host_array
 
 _TENSOR_BYTES = 64  # for each number of a vector, with the temporaries of one term
-_PROGRAMS = WeakTensorKeyDictionary()  # by their first tables, so that each lives as long as its Module
 
 
 class VectorPlan(NamedTuple):
@@ -53,9 +51,7 @@ def _program(backend: Backend, plan: VectorPlan) -> Any:
 
 def _kept_program(backend: Backend, plan: VectorPlan) -> Any:
     """A program may hold tensors on a device, which a captured step reads again at each replay."""
-    if (program := _PROGRAMS.get(plan.first_table)) is None:
-        program = _PROGRAMS[plan.first_table] = _program(backend, plan)
-    return program
+    return derived(plan.first_table, "program", lambda: _program(backend, plan))
 
 
 def _angles(plan: VectorPlan, arguments: Tensor) -> Tensor:

@@ -15,12 +15,12 @@ from torch import Tensor
 from torchprop._kernels.threads import WORK_OF_A_PIECE, borrow, give_back, in_parallel, in_pieces
 from torchprop.methods.graph.evaluators.fused_kernel import sweep_blocks
 from torchprop.methods.graph.evaluators.parts import split
-from torchprop.methods.graph.evaluators.plan import GraphPlan, derived, graph_of
+from torchprop.methods.graph.evaluators.plan import GraphPlan, graph_of
 from torchprop.methods.graph.evaluators.repeats import next_primitives
 from torchprop.methods.graph.evaluators.tiles import tiled
 from torchprop.methods.graph.evaluators.tiles_kernel import scratch_size, sweep_tiles
 from torchprop.methods.graph.nodes import OUTPUT, Graph
-from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_sweep, doubles, host_rows
+from torchprop.methods.sweeps import SCRATCH_LIMIT, Sweep, as_sweep, derived, doubles, host_rows
 
 _NOTHING = np.empty((0, 0))
 _CELLS_WORTH_A_THREAD = 50_000
@@ -84,7 +84,7 @@ def solo_of(plan: GraphPlan, num_arguments: int, with_gradient: bool) -> Solo:
     settings = num_arguments, torch.get_num_threads(), with_gradient and len(plan.nodes) >= _NODES_WORTH_TILES
     # It holds views of these two, and `share_memory` moves their numbers.
     addresses = plan.nodes.data_ptr(), plan.primitives.data_ptr()
-    return derived(plan, ("solo", *addresses, *settings), lambda: _solo(plan, *settings))
+    return derived(plan.scales, ("solo", *addresses, *settings), lambda: _solo(plan, *settings))
 
 
 def sweep(

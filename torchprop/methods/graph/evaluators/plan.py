@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from torchprop._devices import host_doubles
 from torchprop.methods.graph.nodes import Graph
-
-T = TypeVar("T")
 
 
 class GraphPlan(NamedTuple):
@@ -27,17 +23,6 @@ class GraphPlan(NamedTuple):
     num_outputs: int
     fused: bool
     monomials: bool = False  # whether the tensor evaluator must take the flat form
-
-
-_derived = WeakIdKeyDictionary()
-
-
-def derived(plan: GraphPlan, key: Hashable, make: Callable[[], T]) -> T:
-    """What an evaluator makes of a graph is kept for as long as the graph's tensors live."""
-    known = _derived.setdefault(plan.scales, {})
-    if key not in known:
-        known[key] = make()
-    return known[key]
 
 
 def graph_of(plan: GraphPlan) -> Graph:

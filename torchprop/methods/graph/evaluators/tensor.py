@@ -16,10 +16,10 @@ from torchprop import _text
 from torchprop._devices import device_memory
 from torchprop.methods.graph.evaluators.formulas import Layout
 from torchprop.methods.graph.evaluators.monomials import FEW_TERMS, MOST_TERMS
-from torchprop.methods.graph.evaluators.plan import GraphPlan, derived, graph_of
+from torchprop.methods.graph.evaluators.plan import GraphPlan, graph_of
 from torchprop.methods.graph.evaluators.stages import Stages, level_stages, monomial_stages, uses_sparse
 from torchprop.methods.graph.nodes import CHILD, FACTOR, OUTPUT, count_paths
-from torchprop.methods.sweeps import Sweep, as_rows, scratch_limit
+from torchprop.methods.sweeps import Sweep, as_rows, derived, scratch_limit
 from torchprop.methods.torch_modes import is_fake
 
 
@@ -95,7 +95,7 @@ def sweep(
     cotangent, batch = None if cotangent is None else as_rows(cotangent), len(arguments)
     layout, device = Layout(plan.num_angles, arguments.shape[1], len(plan.terms), plan.num_outputs), arguments.device
     key = "stages", cotangent is not None, plan.monomials, arguments.dtype, uses_sparse(device)
-    stages = derived(plan, key, lambda: _stages(plan, layout, cotangent is not None, arguments))
+    stages = derived(plan.scales, key, lambda: _stages(plan, layout, cotangent is not None, arguments))
     block = max(scratch_limit(device) // (stages.scratch * arguments.element_size()), 1)
 
     def columns(tensor: Tensor, start: int) -> Tensor:
