@@ -12,10 +12,10 @@ import networkx
 import numpy as np
 
 from torchprop.lattices import _rounds_of
+from torchprop.pauli.matrices import PAULIS
 from torchprop.pauli.sums import PauliSum
 
 LETTERS = "IXYZ"
-PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 PRODUCTS = np.array([np.kron(a, b) for a, b in itertools.product(PAULIS, repeat=2)])  # word 4a + b; a is on the first
 _BALANCE = 0.3  # of a step away from a window's centre: what one cut edge without a partner counts for
 

@@ -20,10 +20,11 @@ import torch
 from torchprop._kernels.threads import in_shares
 from torchprop.circuit.circuit import Circuit
 from torchprop.compression import vectors
-from torchprop.compression.bonds import PAULIS, PRODUCTS, Bonds, number_of
+from torchprop.compression.bonds import PRODUCTS, Bonds, number_of
 from torchprop.compression.loss import Images, loss_between
 from torchprop.compression.patches import typical_edge
 from torchprop.interop.export import bind
+from torchprop.pauli.matrices import PAULIS
 
 NO_ANGLES = np.zeros(0)
 TIGHTER = 3.0  # from one threshold to the next

@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from torchprop.circuit.circuit import Circuit
-from torchprop.compression.bonds import PAULIS, PRODUCTS, Bonds, number_of
+from torchprop.compression.bonds import PRODUCTS, Bonds, number_of
 from torchprop.compression.formulas import FOURTH_ORDER, SECOND_ORDER, SHORT_FOURTH_ORDER, Formulas
 from torchprop.compression.spelling import spelled
+from torchprop.pauli.matrices import PAULIS
 
 _FIELDS = -1  # the part of a formula that is no colour
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import Operation
-from torchprop.compression.bonds import PAULIS, PRODUCTS
+from torchprop.compression.bonds import PRODUCTS
+from torchprop.pauli.matrices import PAULIS
 
 # In this basis a product of one-qubit gates is real, and XX, YY and ZZ are diagonal.
 _MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]) / np.sqrt(2)

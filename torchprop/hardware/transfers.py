@@ -17,8 +17,8 @@ from torchprop.circuit.gates import GATES, Operation, rotations_of
 from torchprop.circuit.noise import CHANNELS, channel_factors
 from torchprop.hardware.native import is_trained
 from torchprop.hardware.words import LETTERS
+from torchprop.pauli.matrices import PAULIS
 
-_PAULIS = dict(zip("IXYZ", np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, -1j, 1j, 0], [1, 0, 0, -1]]), strict=True))
 _FROM_ZERO = np.outer([1.0, 0, 1, 0], [1.0, 0, 0, 0])  # its first column holds the letters' values in the state 0
 
 
@@ -30,7 +30,7 @@ def _words(count: int) -> list[str]:
 def _generator(axis: str) -> np.ndarray:
     """G, for a rotation that is 1 + sin(angle) G + (1 - cos(angle)) G²."""
     turn, *words = (
-        functools.reduce(np.kron, [_PAULIS[letter].reshape(2, 2) for letter in word])
+        functools.reduce(np.kron, [PAULIS["IXYZ".index(letter)] for letter in word])
         for word in (axis, *_words(len(axis)))
     )
     return np.einsum("aij,bji->ab", words, [turn @ word - word @ turn for word in words]).imag / (2 * len(turn))

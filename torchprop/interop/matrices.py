@@ -13,11 +13,11 @@ from scipy import linalg
 from torchprop.circuit.angles import AngleLike, substitute
 from torchprop.circuit.gates import Operation
 from torchprop.interop.modifiers import as_rotations, global_phase, inverted
+from torchprop.pauli.matrices import PAULIS
 
 # Decompositions are checked up to this size, past which a matrix alone takes over 16 MB.
 MAX_CHECKED_QUBITS = 10
 _TOLERANCE = 1e-11
-_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 def _apply(
@@ -121,6 +121,6 @@ def pauli_terms(matrix: np.ndarray) -> Iterator[tuple[str, complex]]:
     size = len(matrix).bit_length() - 1
     tensor = np.asarray(matrix, complex).reshape((2,) * 2 * size)
     for left in range(size, 0, -1):
-        tensor = np.tensordot(tensor, _PAULIS / 2, ([0, left], [2, 1]))
+        tensor = np.tensordot(tensor, PAULIS / 2, ([0, left], [2, 1]))
     for index in np.argwhere(np.abs(tensor) > 1e-15 * np.abs(matrix).max()):
         yield "".join("IXYZ"[letter] for letter in index), complex(tensor[tuple(index)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -29,6 +29,17 @@ def channels_of(hamiltonian: PauliSum, size: int) -> list[dict[Word, int]]:
     return channels
 
 
+def path_of(word: Word, channels: list[dict[Word, int]]) -> Iterator[tuple[int, int, int, str]]:
+    """From its first site to its last: the site, the channels before and after it, and the letter there."""
+    letters, before, length = dict(word or [(0, "I")]), UNSTARTED, 0
+    for site in range(min(letters), last := max(letters)):
+        length += site in letters
+        after = channels[site][word[:length]]
+        yield site, before, after, letters.get(site, "I")
+        before = after
+    yield last, before, DONE, letters[last]
+
+
 def operator_arrays(hamiltonian: PauliSum, size: int) -> list[np.ndarray]:
     """For each site: [channel before, channel after, 2, 2]."""
     channels = channels_of(hamiltonian, size)
@@ -36,11 +47,10 @@ def operator_arrays(hamiltonian: PauliSum, size: int) -> list[np.ndarray]:
     for array in arrays:
         array[UNSTARTED, UNSTARTED] = array[DONE, DONE] = _MATRICES["I"]
     for word, coefficient in hamiltonian._terms.items():
-        letters, left, length = dict(word or [(0, "I")]), UNSTARTED, 0
-        for site in range(min(letters), max(letters)):
-            length += site in letters
-            right = channels[site][word[:length]]
-            arrays[site][left, right], left = _MATRICES[letters.get(site, "I")], right
-        phase = (1, 1j, -1, -1j)[list(letters.values()).count("Y") % 4]
-        arrays[max(letters)][left, DONE] += coefficient * phase * _MATRICES[letters[max(letters)]]
+        phase = (1, 1j, -1, -1j)[sum(letter == "Y" for _, letter in word) % 4]
+        for site, before, after, letter in path_of(word, channels):
+            if after == DONE:
+                arrays[site][before, after] += coefficient * phase * _MATRICES[letter]
+            else:
+                arrays[site][before, after] = _MATRICES[letter]
     return arrays if any(array.imag.any() for array in arrays) else [array.real.copy() for array in arrays]

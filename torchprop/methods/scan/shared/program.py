@@ -19,13 +19,14 @@ from torchprop.circuit.angles import Angle, AngleLike
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import preparation, rotations_of
 from torchprop.lowering.steps import Arguments
-from torchprop.pauli.chains import DONE, UNSTARTED, channels_of
+from torchprop.pauli.chains import DONE, UNSTARTED, channels_of, path_of
+from torchprop.pauli.matrices import PAULIS
 from torchprop.pauli.sums import PauliSum
 from torchprop.pauli.words import Word
 
 LETTERS = "IXYZ0"  # the last is no rotation: at the angle π it forgets a bit, and begins again from 0
-PAULIS = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, -1j, 1j, 0], [1, 0, 0, -1]])  # each by rows
-GENERATORS = np.vstack([-1j * PAULIS, [1, 1, 0, 0]])  # a rotation is cos(angle / 2) + sin(angle / 2) · generator
+FLAT_PAULIS = PAULIS.reshape(4, 4)  # each by rows
+GENERATORS = np.vstack([-1j * FLAT_PAULIS, [1, 1, 0, 0]])  # a rotation is cos(angle / 2) + sin(angle / 2) · generator
 SITE, BEFORE, AFTER, LETTER, WORD = range(5)  # of an entry. One that ends no word has the number of words there
 _FEWEST_LAYERS, _MOST_LAYERS = 4, 13  # fewer would not fill the vector lanes; one more takes 2 GB for each channel
 _TO_Z = {"X": ("Y", -math.pi / 2), "Y": ("X", math.pi / 2), "Z": ("Z", 0.0)}
@@ -123,13 +124,8 @@ def _entries(words: Sequence[Word], size: int) -> np.ndarray:
     channels = channels_of(PauliSum._from_words((word, 1.0) for word in words), size)
     rows = {(site, channel, channel, 0, len(words)) for site in range(size) for channel in (UNSTARTED, DONE)}
     for index, word in enumerate(words):
-        letters, before, length = dict(word or [(0, "I")]), UNSTARTED, 0
-        for site in range(min(letters), last := max(letters)):
-            length += site in letters
-            after = channels[site][word[:length]]
-            rows.add((site, before, after, LETTERS.index(letters.get(site, "I")), len(words)))
-            before = after
-        rows.add((last, before, DONE, LETTERS.index(letters[last]), index))
+        for site, before, after, letter in path_of(word, channels):
+            rows.add((site, before, after, LETTERS.index(letter), index if after == DONE else len(words)))
     return np.array(sorted(rows), np.int64)
 
 

@@ -14,7 +14,16 @@ import torch
 from scipy.linalg import hadamard
 from torch import Tensor
 
-from torchprop.methods.scan.shared.program import AFTER, BEFORE, GENERATORS, LETTER, PAULIS, SITE, WORD, SharedProgram
+from torchprop.methods.scan.shared.program import (
+    AFTER,
+    BEFORE,
+    FLAT_PAULIS,
+    GENERATORS,
+    LETTER,
+    SITE,
+    WORD,
+    SharedProgram,
+)
 from torchprop.pauli.chains import DONE, UNSTARTED
 
 
@@ -69,7 +78,7 @@ def words_and_gradients(
     halves = angles.index_select(1, columns).unflatten(1, program.turns.shape[:3]) / 2
     amplitudes, signs = _Amplitudes(program.turns[..., 0], halves, put), put(hadamard(size, float))
     # [row, site, letter, 2, history, 4]: each state under each letter, and i times that.
-    images = amplitudes.states[:, :, None, None] @ put(_real(PAULIS[:, None] * [[1], [1j]])).mT
+    images = amplitudes.states[:, :, None, None] @ put(_real(FLAT_PAULIS[:, None] * [[1], [1j]])).mT
     by_site = put(program.entries.T.copy()).split(np.bincount(program.entries[:, SITE]).tolist(), 1)
     given = angles.new_zeros(len(angles), num_words) if weights is None else weights
     factors = torch.cat([given, angles.new_ones(len(angles), 1)], 1)[..., None, None]
