@@ -114,8 +114,7 @@ class Survey:
     @cached_property
     def shared(self) -> tuple[SharedProgram, np.ndarray] | None:
         """The scan of all words at once, with its fixed angles. None unless the circuit is a chain that allows it."""
-        found = None if self.noise else compile_shared(self.circuit, self.words, self.lowered.arguments)
-        return found and (found[0]._replace(max_memory=self.limit), found[1])
+        return None if self.noise else compile_shared(self.circuit, self.words, self.lowered.arguments, self.limit)
 
     @cached_property
     def shared_scan(self) -> Cost:

@@ -22,10 +22,14 @@ _PASSES = 5  # over an environment, in a step
 _GAP = 136  # numbers between two matrices, which keeps them in other sets of the cache
 
 
-def _schedule(sites: int, stride: int) -> tuple[list[np.ndarray], list[np.ndarray], int]:
-    """Each side's steps inwards and outwards, and the slots. Only every `stride`-th environment is kept."""
+def _slots_of_a_side(sites: int, stride: int) -> int:
+    return 1 + stride + -(-(sites - sites // 2) // stride)
+
+
+def _schedule(sites: int, stride: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each side's steps inwards and outwards. Only every `stride`-th environment is kept."""
     halves = list(range(sites // 2)), list(range(sites // 2, sites))[::-1]
-    each, inwards, outwards = 1 + stride + -(-len(halves[1]) // stride), [], []
+    each, inwards, outwards = _slots_of_a_side(sites, stride), [], []
     for side, own in enumerate(halves):
         # Slots: two that move, those within a stride, and those that are kept.
         places = [side * each + 1 + (k % stride or stride + k // stride) for k in range(len(own))] + [side * each]
@@ -36,15 +40,15 @@ def _schedule(sites: int, stride: int) -> tuple[list[np.ndarray], list[np.ndarra
             back.append((own[k], 1 - side, moving, moving := 2 * (1 - side) * each + 1 - moving, places[k]))
         inwards.append(np.array([(0, side, NONE, places[0], NONE), *there]))
         outwards.append(np.array(back, np.int64).reshape(-1, 5))
-    return inwards, outwards, 2 * each
+    return inwards, outwards
 
 
 def layout_of(program: SharedProgram) -> tuple[int, int]:
     """The stride of a schedule, and the bytes that one sample then takes."""
     sites, each = len(program.turns), 8 * program.channels * (program.histories**2 + _GAP)
-    is_small = each * _schedule(sites, 1)[2] <= min(_KEPT_WHOLE, program.max_memory)
+    is_small = 2 * each * _slots_of_a_side(sites, 1) <= min(_KEPT_WHOLE, program.max_memory)
     stride = 1 if is_small else max(math.isqrt(sites // 2), 1)
-    return stride, each * _schedule(sites, stride)[2]
+    return stride, 2 * each * _slots_of_a_side(sites, stride)
 
 
 class _Ready:
@@ -52,7 +56,7 @@ class _Ready:
 
     def __init__(self, program: SharedProgram) -> None:
         (stride, memory), sites, size = layout_of(program), len(program.turns), program.histories
-        *self.phases, count = _schedule(sites, stride)
+        self.phases, count = _schedule(sites, stride), 2 * _slots_of_a_side(sites, stride)
         starts = np.searchsorted(program.entries[:, SITE], np.arange(sites + 1))
         self.tables, self.numbers = (program.turns, program.entries, starts), memory // 8
         self.slots, self.cells = (count, program.channels, -1), program.channels * size**2  # of an environment

@@ -130,7 +130,7 @@ def _entries(words: Sequence[Word], size: int) -> np.ndarray:
 
 
 def compile_shared(
-    circuit: Circuit, words: Sequence[Word], arguments: Arguments
+    circuit: Circuit, words: Sequence[Word], arguments: Arguments, max_memory: int
 ) -> tuple[SharedProgram, np.ndarray] | None:
     """With the fixed angles, which follow the arguments. None for a circuit that is no such chain. It has no noise."""
     layers = _Layers()
@@ -159,4 +159,4 @@ def compile_shared(
             turns[site, layer, place] = LETTERS.index(letter), column
     site_of = {qubit: site for site, qubit in enumerate(qubits)}
     moved = [tuple(sorted((site_of[qubit], letter) for qubit, letter in word)) for word in words]
-    return SharedProgram(turns, _entries(moved, len(sites)), 0, {}), np.array(list(fixed), float)
+    return SharedProgram(turns, _entries(moved, len(sites)), max_memory, {}), np.array(list(fixed), float)
