@@ -135,6 +135,35 @@ def test_auto_spends_little_on_a_graph_that_would_lose(depth):
     assert module.method == "scan" and propagate.call_args.kwargs["max_memory"] <= costs.TRIAL_MEMORY
 
 
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_program_that_got_a_graph_from_auto_keeps_working(listed, tmp_path):
+    circuit, hamiltonian = tp.ansatz.local_entangler(32, 5), tp.hamiltonians.annni(32)
+    observables = [hamiltonian, z(3)] if listed else hamiltonian
+    module, graph = tp.expectation(circuit, observables), tp.propagate(circuit, observables)
+    assert module.method == "scan"
+    assert (module.num_nodes, module.num_terms) == (graph.num_nodes, graph.num_terms)
+    assert module.truncation == graph.truncation
+    with pytest.raises(ValueError, match="max_terms"):
+        module.monomials()
+
+    with torch.no_grad():  # after the graph has been built
+        module.theta.uniform_(0, 6)
+        module.coefficients *= 2
+    module.save(tmp_path / "trained.safetensors")
+    torch.testing.assert_close(tp.load(tmp_path / "trained.safetensors")(), module())
+    torch.testing.assert_close(module.float().factors(), graph.factors(theta=module.theta))
+    assert len(pickle.dumps(module)) < len(pickle.dumps(graph)) / 10
+
+
+def test_no_graph_is_offered_that_cannot_fit_and_none_is_built_unasked():
+    hamiltonian = tp.hamiltonians.annni(32)
+    assert not hasattr(tp.expectation(tp.ansatz.local_entangler(32, 8), hamiltonian, max_memory="500MB"), "save")
+    module = tp.expectation(tp.ansatz.local_entangler(32, 5), hamiltonian)
+    torch.compiler.reset()
+    torch.compile(module, backend="aot_eager", fullgraph=True)().backward()
+    assert repr(module) and module.state_dict() and "graph" not in sweeps._derived[module._tables[0]]
+
+
 def test_what_is_kept_between_calls_goes_with_the_module():
     module = shared(tp.ansatz.local_entangler(6, 2), z(3))
     module().backward()

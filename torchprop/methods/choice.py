@@ -23,7 +23,7 @@ from torchprop.methods.graph.engine import FRONTIERS, hurried
 from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.numeric.module import NumericExpectation
 from torchprop.methods.problem import checked_problem, default_theta, without_cycle_collection
-from torchprop.methods.scan.module import scan_expectation
+from torchprop.methods.scan.module import SharedScanExpectation, scan_expectation
 from torchprop.methods.state.module import state_expectation
 from torchprop.pauli.sums import PauliSum
 
@@ -102,6 +102,8 @@ def expectation(
             survey = Survey(circuit, observables, limit)
             exact = _cheapest(survey, functools.partial(_graph_if_cheaper, survey, graph))
             module = _numeric(survey, threshold) if exact is None else exact
+            if isinstance(module, SharedScanExpectation):
+                module._replaces_a_graph = survey.scheduled_nodes * costs.BYTES_OF_A_NODE <= limit
         elif method == "numeric":
             module = _numeric(Survey(circuit, observables, limit), threshold)
         else:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
 from torchprop._memory import MemoryLimitError
 from torchprop.methods.costs import Cost, Survey
+from torchprop.methods.graph.propagate import propagate
 from torchprop.methods.scan import fused, tensor
 from torchprop.methods.scan.program import OPERATION, ScanProgram, compile_scans, lengths_of
 from torchprop.methods.scan.shared import fused as shared_fused
 from torchprop.methods.scan.shared import tensor as shared_tensor
 from torchprop.methods.scan.shared.program import SharedProgram
+from torchprop.methods.sweeps import derived
 from torchprop.methods.vectors import Backend, Vectors, evaluator_of
 
 
@@ -26,10 +31,31 @@ class ScanExpectation(Vectors):
     _backend = evaluator_of(Backend(_program, fused.words_and_gradients, tensor.words_and_gradients), "scan_")
 
 
+def _of_the_graph(name: str) -> property:
+    def get(scan: SharedScanExpectation) -> Any:
+        if not scan._replaces_a_graph:
+            raise AttributeError(name)
+        observables = scan._observables[0] if scan._single else scan._observables
+        build = functools.partial(propagate, scan._circuit, observables, max_memory=scan._max_memory)
+        graph = derived(scan._tables[0], "graph", build).to(scan._scales)
+        graph.theta, graph.coefficients = scan.theta, scan.coefficients
+        return getattr(graph, name)
+
+    return property(get)
+
+
 class SharedScanExpectation(Vectors):
-    """Exact expectation values from the environments to the left and the right, which all words share."""
+    """Exact expectation values from the environments to the left and the right, which all words share.
+
+    Where a graph fits too, programs that were written when `auto` chose it may use the names of a `Surrogate`.
+    So those work, by a graph that is built when one is first asked for.
+    """
 
     method = "scan"
+    _replaces_a_graph = False
+    truncation, num_nodes, num_terms, factors, monomials, expression, save = map(
+        _of_the_graph, ("truncation", "num_nodes", "num_terms", "factors", "monomials", "expression", "save")
+    )
     _backend = evaluator_of(
         Backend(SharedProgram.of_tables, shared_fused.words_and_gradients, shared_tensor.words_and_gradients), "shared_"
     )
