@@ -90,7 +90,7 @@ def public_objects():
             yield member
 
 
-@pytest.mark.parametrize("member", public_objects(), ids=lambda member: member.__name__)
+@pytest.mark.parametrize("member", list(public_objects()), ids=lambda member: member.__name__)
 def test_each_public_name_has_an_example_and_names_its_arguments(member):
     assert ">>>" in member.__doc__
     if inspect.isfunction(member):
