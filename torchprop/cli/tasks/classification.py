@@ -26,7 +26,10 @@ def main(run: Run) -> float | None:
         split[0]
     )
     features = [projection.transform(part) for part in split[:2]]
-    tuned = model_selection.GridSearchCV(linear_model.LogisticRegression(max_iter=2000), {"C": [0.1, 1, 10, 100]})
+    regression = linear_model.LogisticRegression(max_iter=2000)
+    # From scikit-learn 1.10 on, alpha = 1 / C takes the place of C.
+    grid = {"alpha": [10, 1, 0.1, 0.01]} if "alpha" in regression.get_params() else {"C": [0.1, 1, 10, 100]}
+    tuned = model_selection.GridSearchCV(regression, grid)
     baseline = tuned.fit(features[0], split[2]).score(features[1], split[3])
 
     seen, unseen = (torch.tensor(part, dtype=run.dtype, device=run.device) for part in features)
