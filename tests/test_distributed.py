@@ -1,6 +1,8 @@
 """Two gloo ranks on this machine."""
 
+import faulthandler
 import os
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torchprop as tp
 from tests.support.problems import Problem, value_and_gradient
+from torchprop.cli.run import Run
 from torchprop.distributed import ShardedSurrogate
 
 
@@ -41,8 +44,20 @@ def on_each_rank(rank, store):
     dist.destroy_process_group()
 
 
-def test_two_ranks_give_what_one_gives(tmp_path):
-    context = torch.multiprocessing.spawn(on_each_rank, (tmp_path / "store",), 2, join=False)
+def end_right_after_a_message(rank, store):
+    """A bare `destroy_process_group` hangs within a few such tries under torch 2.6."""
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    for attempt in range(8):
+        faulthandler.dump_traceback_later(120, exit=True)
+        dist.init_process_group("gloo", f"file://{store}{attempt}", rank=rank, world_size=2)
+        dist.all_gather_object([None, None], list(range(1000)))
+        Run.end(SimpleNamespace(ranks=2))
+        assert not dist.is_initialized()
+
+
+@pytest.mark.parametrize("job", [on_each_rank, end_right_after_a_message])
+def test_two_ranks_give_what_one_gives_and_end(job, tmp_path):
+    context = torch.multiprocessing.spawn(job, (tmp_path / "store",), 2, join=False)
     while not context.join():
         pass
     assert [process.exitcode for process in context.processes] == [0, 0]

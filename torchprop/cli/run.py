@@ -47,6 +47,9 @@ _NUMBA_TASKS = "grow", "compress", "kicked_ising", "truncation_error"
 # A step of a few hundred launches, with its optimiser, should take a GPU about this long, however small it is.
 _WORTH_A_GPU_SECONDS = 3e-3
 _LAUNCH_SECONDS = 1e-5  # the same pace: what an operation of torch takes there, however few numbers it has
+# Gloo's thread needs the GIL to free its last message. Without a pause for that, torch 2.6 may wait for the thread
+# with the GIL held, for ever.
+_LAST_MESSAGE_SECONDS = 0.2
 
 
 class Run:
@@ -110,6 +113,7 @@ class Run:
 
     def end(self) -> None:
         if self.ranks > 1:
+            time.sleep(_LAST_MESSAGE_SECONDS)
             dist.destroy_process_group()
 
     def path(self, value: Any) -> Path:
