@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -35,9 +34,9 @@ def _of_the_graph(name: str) -> property:
     def get(scan: SharedScanExpectation) -> Any:
         if not scan._replaces_a_graph:
             raise AttributeError(name)
-        observables = scan._observables[0] if scan._single else scan._observables
-        build = functools.partial(propagate, scan._circuit, observables, max_memory=scan._max_memory)
-        graph = derived(scan._tables[0], "graph", build).to(scan._scales)
+        graph = derived(
+            scan._tables[0], "graph", lambda: propagate(scan.circuit, scan.observables, max_memory=scan._max_memory)
+        ).to(scan._scales)
         graph.theta, graph.coefficients = scan.theta, scan.coefficients
         return getattr(graph, name)
 
