@@ -1,4 +1,8 @@
-"""The checkpoint of one compression. docs/api.md states it."""
+"""The checkpoint of one compression, as JSON.
+
+Its `state` is `theta`, or for patches the number of `starts`, the best `tied` solutions as `[log loss, formula,
+angles]`, and the `released` angles with their `shape` and `layout`.
+"""
 
 from __future__ import annotations
 

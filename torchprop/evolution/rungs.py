@@ -1,4 +1,9 @@
-"""The curves at each threshold, as far as they have come, and the checkpoint that holds them."""
+"""The curves at each threshold, as far as they have come, and the checkpoint that holds them.
+
+That is an `.npz`. Its JSON `header` lists the `rungs`, each with its `threshold`, the `part` and `step` that it has
+come to, and the `max_memory` that cut it short. `values`, `dropped` and `reached` have a row for each. `words` and
+`coefficients` are the operator of an unfinished one, in the frame of the initial state.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,15 @@
-"""The checkpoint of a race: one JSON file, which docs/api.md states."""
+"""The checkpoint of a race: one JSON file, with the `seconds` and `rounds` spent, counters, and `searches`.
+
+Each search has its `move`, `energy`, `start`, `progress`, `curve`, `current` and `stages`. A stage has `axes` as
+hexadecimal X and Z bits, `angles`, `stiffness`, and a `series` of energies.
+
+For fermions, `orbitals` and `occupied` replace `start`, an axis is the masks of sources and targets, and a `sketch`
+identifies the integrals. Fragments have a `layout` and a `plan` instead, and stages with `orbitals` and `leakage`.
+Their axis is a pair's mask and then 0, or that mask again for a reflection.
+
+Version 2 names two counters otherwise, and tells the searches for fermions apart by `energy` alone. Version 1 holds one
+search, with `drafts` for stages, and hashes the integrals' bits.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,11 @@
-"""What a growth for a device keeps beside the checkpoints of its attempts. docs/api.md states it.
+"""What a growth for a device keeps beside the checkpoints of its attempts.
 
 Those alone would not give the same circuit again: the clock has decided which stages were placed, and for how long the
 best was retrained. Shots that were measured on that circuit would be lost with it.
+
+The file is JSON, and may hold `Infinity`. Its `first_edges` hashes the edges whose attempts have the plain file names.
+Its `progress` has the limits, the seconds, the `attempts`, the placed `stages` and which is `chosen`. Version 1 has
+`first_graphs` and `rungs`.
 """
 
 from __future__ import annotations

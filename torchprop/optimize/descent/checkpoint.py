@@ -1,4 +1,9 @@
-"""Checkpoints: the whole state of a loop, in one safetensors file that is replaced atomically."""
+"""Checkpoints: the whole state of a loop, in one safetensors file that is replaced atomically.
+
+It has the start, counters, history, best parameters and optimiser state. The metadata `problem` hashes the objective's
+structure, and the array `problem` sketches its numbers. Version 2 lacks both, and version 1 also has the start only in
+its hash.
+"""
 
 from __future__ import annotations
 
