@@ -24,11 +24,10 @@ def _on_the_device(circuits: list[list[Operation]], placed: Any, device: Any, sh
     """The observable has only words of Z. The gates run as they are, since folded ones must not cancel."""
     native = placed._native
     words = placed._words
-    settings = [Setting(gates, np.full(words.num_qubits, LETTERS.index("Z"))) for gates in circuits]
+    settings = [Setting(np.full(words.num_qubits, LETTERS.index("Z")))] * len(circuits)
+    scheduled = [timed(gates, native.layout, native.hardware) for gates in circuits]
     with rounds_for(placed, "a rival", Service(device), shots, None, progress=False) as rounds:
-        found = read(
-            rounds, settings, words.letters, shots, 0.05, lambda k: timed(circuits[k], native.layout, native.hardware)
-        )
+        found = read(rounds, settings, scheduled.__getitem__, words.letters, shots)
         return [float(means.values @ words.coefficients) for means in found.means]
 
 

@@ -167,18 +167,6 @@ def test_another_device_pays_for_the_same_circuit(command, own_sampler):
     assert command(f"{line} hardware.readout_error=0.1")["measurement"]["shots"] == sum(own_sampler.paid)
 
 
-def test_shots_resume_from_their_former_folder(command, own_sampler, tmp_path):
-    line = f"{SMALL} {OWN} hardware.tune=5000"
-    interrupted(command, own_sampler, line)
-    (mark,) = tmp_path.glob("out/checkpoints/*/*/*/run-*")
-    mark.unlink()
-    folder = mark.parent
-    assert [path.name for path in folder.glob("*.sqlite")] == ["tuning-daa1896b7ce5310b.sqlite"]
-    folder.rename(folder.parent.with_name("shots-e35c0ce2bc486090"))
-    folder.parent.rmdir()
-    assert command(line)["tuning"]["shots"] == sum(own_sampler.paid)
-
-
 def test_the_default_sampler_goes_on_with_the_seeds_of_an_unbroken_run(command, monkeypatch):
     line = f"{SMALL} hardware.tune=5000 hardware.precision=0.1"
     unbroken = command(line, "unbroken")

@@ -44,11 +44,11 @@ def device_folder(run_folder: Path, checked: Settings) -> Path:
     return checkpoint_folder(run_folder, checked) / f"device-{digest_of(device, sort_keys=True)}"
 
 
-def former_shots_folder(run_folder: Path, checked: Settings) -> Path:
-    """Where the jobs lay at first. Its name stands for the further settings that a placed circuit depends on."""
+def digest_of_placing(checked: Settings) -> str:
+    """Of the settings that a placed circuit depends on, beyond those that name its `checkpoint_folder`."""
     settings = _without_shot_keys(checked)
     limits = {key: value for key, value in settings["task"].items() if key in _LIMITS}
-    return checkpoint_folder(run_folder, checked) / f"shots-{digest_of([settings['hardware'], limits], sort_keys=True)}"
+    return digest_of([settings["hardware"], limits], sort_keys=True)
 
 
 def checkpoint_folder(run_folder: Path, checked: Settings) -> Path:

@@ -58,7 +58,8 @@ class DeviceRun:
             requests["tuning"] = [self._shots]
         if self._precision:
             requests["measurement"] = [self._precision, self._mitigate, None if self._mitigate else self._shots]
-        sampler = [source.identity, Service(source.sampler_for(placed, None)).identity]
+        self._idle_sampler = source.sampler_for(placed, None)  # It only shows its name and its limits.
+        sampler = [source.identity, Service(self._idle_sampler).identity]
         names = {stage: f"{stage}-{digest_of(sampler + request)}.sqlite" for stage, request in requests.items()}
         folder, self.placed = folder_and_circuit(run, placed, names.values())
         self._journals = {stage: folder / name for stage, name in names.items()}
@@ -101,8 +102,7 @@ class DeviceRun:
         """`measure` would refuse only once tuning is paid for. The tuned angles may change its shots a little."""
         if all(journal.exists() for journal in self._journals.values()):
             return  # The measurement keeps the plan that it has.
-        sampler = self._sampler_for(self.placed, None)
-        shots = shots_for(self.placed, precision=self._precision, sampler=sampler, mitigate=self._mitigate)
+        shots = shots_for(self.placed, precision=self._precision, sampler=self._idle_sampler, mitigate=self._mitigate)
         if shots > self._max_shots:
             raise ValueError(
                 f"hardware.precision={self._precision:g} takes {shots:,} shots, "

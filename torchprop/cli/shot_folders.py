@@ -20,19 +20,18 @@ from torchprop._runtime.budget import Budget
 from torchprop._runtime.checkpoints import Envelope, reading
 from torchprop._runtime.files import atomic_path
 from torchprop._runtime.memory import memory_limit
-from torchprop.circuit.gates import Operation
-from torchprop.cli.checkpoints import device_folder, digest_of, former_shots_folder
+from torchprop.cli.checkpoints import device_folder, digest_of, digest_of_placing
 from torchprop.cli.run import Run
 from torchprop.cli.settings import flattened
 from torchprop.hardware import Hardware, Placed
 from torchprop.hardware.device.native import Native
 from torchprop.hardware.placement.laying_out import clean_forecast, noisy_forecast
 from torchprop.hardware.placement.placed import Kept
+from torchprop.hardware.placement.records import placed_from, record_of
 from torchprop.hardware.words import Electrons, Words
 
 _ENVELOPE = Envelope("torchprop.placed", 1)
 _FILE = "placed.npz"
-_FORECASTS = "noisy_energy", "noisy_uncertainty", "energy", "uncertainty", "routing_gates"
 # Angles, and coefficients relative to the largest, may differ by so much when a program computes them again.
 _ROUNDING = 1e-9
 
@@ -41,11 +40,7 @@ def folder_and_circuit(run: Run, placed: Placed, journals: Collection[str]) -> t
     """Where the journals of these names lie, and the circuit that they run, with its forecast as of today."""
     root = device_folder(run.folder, run.settings)
     root.mkdir(parents=True, exist_ok=True)
-    former = former_shots_folder(run.folder, run.settings)
-    mark = f"run-{digest_of([former.name, _checksums_of_the_problem(run)])}"
-    if former.exists():
-        (former / mark).touch()
-        former.rename(_unused_folder(root))
+    mark = f"run-{digest_of([digest_of_placing(run.settings), _checksums_of_the_problem(run)])}"
 
     stored = {path.parent: _read(path, placed._native.hardware) for path in sorted(root.glob(f"*/{_FILE}"))}
     alike = [folder for folder, each in stored.items() if _has_the_same_words(each, placed)]
@@ -143,9 +138,7 @@ def _kept_of(placed: Placed) -> dict[str, Any]:
 def _write(path: Path, placed: Placed) -> None:
     header = {
         **_ENVELOPE.header(path.parent.name),
-        "forecasts": {name: getattr(placed, name) for name in _FORECASTS},
-        "operations": [op[:3] for op in placed._native.operations],
-        "layout": placed._native.layout,
+        **record_of(placed),
         "constant": placed._words.constant,
         **_kept_of(placed),
     }
@@ -159,7 +152,5 @@ def _read(path: Path, hardware: Hardware) -> Placed:
         header = json.loads(saved["header"].item())
         _ENVELOPE.version_of(path, header)
         words = Words(saved["letters"], saved["coefficients"], header["constant"])
-    operations = [Operation(name, tuple(qubits), tuple(angles)) for name, qubits, angles in header["operations"]]
-    native = Native(hardware, operations, header["layout"])
     kept = Kept(header["electrons"] and Electrons(*header["electrons"]), header["has_a_symmetry"])
-    return Placed(**header["forecasts"], _native=native, _words=words, _kept=kept)
+    return placed_from(header, hardware, words, kept)

@@ -100,7 +100,7 @@ class Energy(ABC):
             return objective(angles)
 
         def has_stalled(so_far: Fit) -> bool:
-            return so_far.recent_gain(STALL_STEPS) < self.stall_share * so_far.gain
+            return so_far.has_stalled(STALL_STEPS, self.stall_share)
 
         optimizer = QuasiNewton(in_time, gates.angles, gates.stiffness, dense=dense)
         if self._last_optimizer:

@@ -31,6 +31,10 @@ class Fit(NamedTuple):
             return math.inf
         return self.energies[-1 - steps] - self.energies[-1]
 
+    def has_stalled(self, steps: int, share: float) -> bool:
+        """Whether so many last steps have added less than this share to the gain."""
+        return self.recent_gain(steps) < share * self.gain
+
 
 def fit(
     optimizer: QuasiNewton,

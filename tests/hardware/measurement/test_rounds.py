@@ -5,9 +5,11 @@ import pytest
 
 from tests.hardware.measurement.test_jobs import Cloud, end_the_process, placed_for
 from torchprop.hardware.forecast.network import exact_values
+from torchprop.hardware.measurement.circuits import turns_into
 from torchprop.hardware.measurement.readings import Setting, read
 from torchprop.hardware.measurement.rounds import rounds_for
 from torchprop.hardware.measurement.samplers import Service
+from torchprop.hardware.placement.scheduling import scheduled
 
 
 def two_rounds(cloud, shots=20_000):
@@ -19,8 +21,10 @@ def two_rounds(cloud, shots=20_000):
         for spread in (0, 1):
             drawn = rounds.decided(lambda s=spread: {"by": np.random.default_rng().normal(0, s, len(placed.theta))})
             native = placed._native.at(placed.theta.numpy() + drawn["by"])
-            settings = [Setting(native.gates, np.full(3, letter), repeats=letter) for letter in (1, 2, 3)]
-            found.append((native, read(rounds, settings, letters, shots // 2)))
+            settings = [Setting(np.full(3, letter), repeats=letter) for letter in (1, 2, 3)]
+            gates = [native.gates + turns_into(setting.basis, range(3)) for setting in settings]
+            circuits = [scheduled(each, native.layout, native.hardware) for each in gates]
+            found.append((native, read(rounds, settings, circuits.__getitem__, letters, shots // 2)))
         for native, readings in found:
             exact = exact_values(native.gates, letters, 1e9, 10)
             for rows, means in zip(readings.members, readings.means, strict=True):

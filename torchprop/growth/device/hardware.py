@@ -19,12 +19,12 @@ from torchprop.growth.device.properties import properties_of
 from torchprop.growth.gates import Axis
 from torchprop.growth.result import Grown
 from torchprop.hardware.device.description import as_hardware
-from torchprop.hardware.device.native import Native
 from torchprop.hardware.forecast.network import WIDEST, exact_values, parts_of
 from torchprop.hardware.placement.costs import Costs
 from torchprop.hardware.placement.embedding import native_edges
 from torchprop.hardware.placement.laying_out import lay_out, routing_cost
 from torchprop.hardware.placement.placed import Kept, Placed
+from torchprop.hardware.placement.records import placed_from, record_of
 from torchprop.hardware.placement.retraining import retrained
 from torchprop.hardware.placement.translation import translated
 from torchprop.hardware.words import Electrons, Words
@@ -40,7 +40,6 @@ _MIN_PROPERTY_WORK = 1.0
 # Routing takes so much work for each edge of the model and each site of the device. So much is always allowed.
 _ROUTING_WORK = 5e-6
 _MIN_ROUTING_WORK = 0.5
-_FORECASTS = "noisy_energy", "noisy_uncertainty", "energy", "uncertainty", "routing_gates"
 
 
 class HardwarePlacer:
@@ -112,18 +111,11 @@ class HardwarePlacer:
         return two_qubit_size(translation.native.gates)[0]
 
     def record(self, stage: Grown) -> dict[str, Any]:
-        placed = stage._on_hardware
-        return {
-            "forecasts": {name: getattr(placed, name) for name in _FORECASTS},
-            "layout": placed._native.layout,
-            "operations": [(each.name, each.qubits, each.angles) for each in placed._native.operations],
-        }
+        return record_of(stage._on_hardware)
 
     def restored(self, record: dict[str, Any], stage: Grown) -> Placed:
-        operations = [Operation(name, tuple(qubits), tuple(angles)) for name, qubits, angles in record["operations"]]
-        native = Native(self._hardware, operations, record["layout"])
-        words = _words_of(stage, len(native.layout))
-        return Placed(**record["forecasts"], _native=native, _words=words, _kept=self._kept_by(stage))
+        words = _words_of(stage, len(record["layout"]))
+        return placed_from(record, self._hardware, words, self._kept_by(stage))
 
 
 def _words_of(stage: Grown, num_qubits: int) -> Words:

@@ -26,6 +26,11 @@ class Qubit(NamedTuple):
     t2: float | None
     readout: float | None  # It is the chance of the wrong outcome.
 
+    @property
+    def is_readable(self) -> bool:
+        """Whether its readout can be corrected."""
+        return 1 - 2 * (self.readout or 0.0) >= LEAST_CONTRAST
+
 
 class Gate(NamedTuple):
     error: float | None  # It is one minus the average fidelity.

@@ -68,7 +68,7 @@ class Forecast(ABC):
 
 def fitted_angles(optimizer: QuasiNewton, evaluations: float, budget: Budget) -> np.ndarray:
     def is_done(so_far: Fit) -> bool:
-        return so_far.recent_gain(_RECENT_STEPS) < _MIN_RECENT_GAIN * so_far.gain or budget.is_late()
+        return so_far.has_stalled(_RECENT_STEPS, _MIN_RECENT_GAIN) or budget.is_late()
 
     fit(optimizer, max_evaluations=min(evaluations, _MOST_EVALUATIONS), until=is_done)
     return optimizer.angles

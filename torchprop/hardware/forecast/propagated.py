@@ -19,7 +19,7 @@ from torchprop.hardware.forecast.base import CALL_SECONDS, Energy, Forecast, fit
 from torchprop.hardware.words import Words
 from torchprop.lowering.steps import lower
 from torchprop.methods.numeric.estimates import FEWEST_RUNGS, STEP, Ladder, thresholds_from
-from torchprop.methods.numeric.model import Model
+from torchprop.methods.numeric.model import Model, Recording
 from torchprop.methods.numeric.steps import Rule
 from torchprop.optimize.quasi_newton import QuasiNewton
 
@@ -122,11 +122,15 @@ class PropagatedForecast(Forecast):
             values, gradient, _ = self._model.replay(recording, angles - self._quarters, coefficients, np.ones(1))
             return float(values[0]), gradient
 
-        replay_seconds = _ENTRY_SECONDS * sum(len(tape.entries) for tape in recording.tapes) + CALL_SECONDS
         optimizer = QuasiNewton(
             objective, self.angles, self._words.stiffness, reach=_TRUST_RADIUS, spring=_PROXIMAL_SHARE
         )
-        return fitted_angles(optimizer, budget.work / replay_seconds, budget)
+        return fitted_angles(optimizer, budget.work / (replay_seconds(recording) + CALL_SECONDS), budget)
+
+
+def replay_seconds(recording: Recording) -> float:
+    """As they are counted, and not by the clock."""
+    return _ENTRY_SECONDS * sum(len(tape.entries) for tape in recording.tapes)
 
 
 def _overtime_deadline(budget: Budget) -> float:

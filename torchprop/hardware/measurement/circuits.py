@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,20 +32,23 @@ def for_a_sampler(native: Native, qubits: np.ndarray, with_delays: bool) -> Any:
     return circuit
 
 
-def in_its_basis(kind: int, plan: Plan, placed: Placed, gates: list[Operation] | None = None) -> Native:
-    """The placed circuit, or other `gates` on its qubits, with the turns into a basis; or else a calibration."""
+def turns_into(basis: np.ndarray, qubits: Sequence[int]) -> list[Operation]:
+    """After these gates, reading Z on each of the qubits gives its letter of the basis."""
+    letters = [LETTERS[letter] for letter in basis]
+    return [Operation(name, (qubit,)) for qubit, letter in zip(qubits, letters, strict=True) for name in _TO_Z[letter]]
+
+
+def circuit_of_kind(kind: int, plan: Plan, placed: Placed) -> Native:
+    """The placed circuit with the turns into a basis, or else a calibration."""
     native = placed._native
     qubits = plan.qubits.tolist()
     is_basis = kind < len(plan.bases)
     if is_basis:
-        letters = [LETTERS[letter] for letter in plan.bases[kind]]
-        last = [Operation(name, (q,)) for q, letter in zip(qubits, letters, strict=True) for name in _TO_Z[letter]]
+        last = turns_into(plan.bases[kind], qubits)
     elif kind == len(plan.bases):
         last = []
     else:
         last = [Operation("x", (qubit,)) for qubit in qubits]
-    if is_basis and gates is not None:
-        return scheduled(gates + last, native.layout, native.hardware)
     key = is_basis, tuple(last)
     if key not in placed._prepared:
         placed._prepared[key] = scheduled(native.gates + last if is_basis else last, native.layout, native.hardware)

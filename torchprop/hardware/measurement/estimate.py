@@ -10,8 +10,8 @@ from scipy import sparse
 
 from torchprop.hardware.measurement.error_bars import SumOfMeans
 from torchprop.hardware.measurement.journal import Round
+from torchprop.hardware.measurement.means import Outcomes, Products
 from torchprop.hardware.measurement.plan import Plan
-from torchprop.hardware.measurement.readout import Readout, addresses_in
 from torchprop.hardware.measurement.samplers import Service
 from torchprop.hardware.measurement.shots import Shots
 
@@ -28,79 +28,24 @@ class Estimate(NamedTuple):
     bias_of_correlations: float  # So much was taken off for qubits that are misread together.
 
 
-class _Products:
-    """It multiplies the outcomes of each word's qubits."""
-
-    def __init__(self, supports: np.ndarray) -> None:
-        by_word = sparse.csr_array(supports)
-        lengths = np.diff(by_word.indptr)
-        self.by_qubit = sparse.csr_array(by_word.T, dtype=float)
-        self._first_qubits = by_word.indices[by_word.indptr[:-1]]
-        self._further = []
-        for k in range(1, lengths.max()):
-            rows = np.flatnonzero(lengths > k)
-            qubits = by_word.indices[by_word.indptr[rows] + k]
-            self._further.append((slice(None) if len(rows) == len(lengths) else rows, qubits))
-
-    def of(self, outcomes: np.ndarray) -> np.ndarray:
-        """[qubits, outcomes] to [words, outcomes]."""
-        products = outcomes[self._first_qubits]
-        for rows, qubits in self._further:
-            products[rows] *= outcomes[qubits]
-        return products
-
-
 class _Estimator:
     def __init__(self, plan: Plan, ran: Round) -> None:
         self._plan = plan
-        self._ran = ran
-        jobs = range(len(plan.jobs))
-        self._addresses = addresses_in(plan, jobs)
-        if plan.shares_calibration:
-            self.readouts = [Readout(plan, ran, jobs)]
-        else:
-            self.readouts = [Readout(plan, ran, [job]) for job in jobs]
+        self._outcomes = Outcomes(plan, ran)
+        self.readouts = self._outcomes.readouts
         self._terms = np.zeros(len(plan.supports))  # Each word has added so much to the energy.
         self._sums = np.zeros(len(plan.supports))
         self._counts = np.zeros(len(plan.supports))
-
-    def _circuits_of(self, basis: int) -> Iterator[tuple[Shots, Readout]]:
-        for job, circuit in self._addresses[basis]:
-            shots = Shots(self._ran.outcomes(job, circuit), len(self._plan.qubits))
-            yield shots, self.readouts[0 if self._plan.shares_calibration else job]
-
-    def products_in(self, basis: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The corrected outcomes of its words, of shape [words, outcomes], with the count of each outcome."""
-        rows = self._plan.members[basis]
-        words = _Products(self._plan.supports[rows])
-        for shots, readout in self._circuits_of(basis):
-            for signs, counts in shots.chunks(len(rows)):
-                yield words.of(readout.corrected(signs)), counts
-
-    def means_in(self, basis: int) -> Means:
-        supports = self._plan.supports[self._plan.members[basis]]
-        sums = np.zeros(len(supports))
-        squares = np.zeros(len(supports))
-        shots = 0
-        for products, counts in self.products_in(basis):
-            sums += products @ counts
-            squares += products**2 @ counts
-            shots += int(counts.sum())
-        values = sums / shots
-        # Shots that all agree do not show that no other outcome can occur, so one such outcome is allowed for.
-        variances = np.maximum(squares / shots - values**2, 4 / shots) / max(shots - 1, 1)
-        by_qubit = sum(readout.variance / readout.contrast**2 for readout in self.readouts) / len(self.readouts) ** 2
-        return Means(values, variances, (1 + values**2) * (supports @ by_qubit), shots)
 
     def values_in(self, basis: int) -> Iterator[tuple[Shots, np.ndarray]]:
         """Each of its circuits, with what each outcome counts for. On the way it adds to the readouts' slopes."""
         rows = self._plan.members[basis]
         weights = self._plan.weights[basis]
-        words = _Products(self._plan.supports[rows])
+        words = Products(self._plan.supports[rows])
         weights_by_qubit = sparse.csr_array(words.by_qubit * weights)
-        all_shots = sum(self._ran.shots(*address) for address in self._addresses[basis])
+        all_shots = self._outcomes.shots_in(basis)
         self._counts[rows] += all_shots
-        for shots, readout in self._circuits_of(basis):
+        for shots, readout in self._outcomes.circuits_of(basis):
             values = []
             for signs, counts in shots.chunks(len(rows)):
                 shares = counts / all_shots
@@ -128,7 +73,7 @@ class _Estimator:
         In a calibration each corrected outcome has the mean 1, up to its sign. So has their product if the qubits are
         misread independently. Otherwise the product's mean is the factor by which its word is off.
         """
-        words = _Products(self._plan.supports)
+        words = Products(self._plan.supports)
         terms_by_qubit = words.by_qubit @ self._terms
         factors = np.zeros(len(self._terms))
         count = 0
@@ -149,28 +94,6 @@ class _Estimator:
         if (total / count) ** 2 <= _SIGNIFICANT**2 * variance or factors.min() <= 0:
             return 0.0, 0.0
         return float(self._terms @ (1 - count / factors)), variance
-
-
-class Means(NamedTuple):
-    """Of the words that one kind of circuit sees."""
-
-    values: np.ndarray
-    variances: np.ndarray  # They take the shots for independent, and leave out the calibration's error.
-    calibration_variances: np.ndarray  # These bound what that adds, which other kinds share.
-    shots: int
-
-
-def means_of(plan: Plan, ran: Round) -> list[Means]:
-    estimator = _Estimator(plan, ran)
-    return [estimator.means_in(basis) for basis in range(len(plan.bases))]
-
-
-def covariance_of(basis: int, plan: Plan, ran: Round) -> np.ndarray:
-    """The whole matrix, whose diagonal is about `Means.variances`."""
-    estimator = _Estimator(plan, ran)
-    means = estimator.means_in(basis)
-    squares = sum((products * counts) @ products.T for products, counts in estimator.products_in(basis))
-    return (squares / means.shots - np.outer(means.values, means.values)) / max(means.shots - 1, 1)
 
 
 def adding_up_to(energy: float, coefficients: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:

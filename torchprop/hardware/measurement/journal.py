@@ -157,9 +157,10 @@ def packed(arrays: Mapping[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def unpacked(data: bytes) -> dict[str, np.ndarray]:
+def unpacked(data: bytes) -> dict[str, Any]:
+    """A single number comes back as Python's own."""
     with np.load(io.BytesIO(data)) as saved:
-        return dict(saved)
+        return {name: array if array.ndim else array.item() for name, array in saved.items()}
 
 
 def _connect(path: Path) -> sqlite3.Connection:

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchprop import _checks
 from torchprop._runtime.files import PathLike
-from torchprop.hardware.measurement.circuits import in_its_basis
+from torchprop.hardware.measurement.circuits import circuit_of_kind
 from torchprop.hardware.measurement.estimate import Estimate, estimate
 from torchprop.hardware.measurement.limits import Limits
 from torchprop.hardware.measurement.plan import Draft, Plan, draft_for
@@ -157,7 +157,7 @@ def measure(
 
 
 def _raw(plan: Plan, rounds: Rounds) -> Estimate:
-    ran = rounds.run(plan, lambda kind: rounds.exported(in_its_basis(kind, plan, rounds.placed), plan))
+    ran = rounds.run(plan, lambda kind: rounds.exported(circuit_of_kind(kind, plan, rounds.placed), plan))
     return estimate(plan, ran, rounds.service)
 
 

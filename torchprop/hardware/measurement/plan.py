@@ -79,7 +79,7 @@ class Plan:
         values = {field.name: saved[field.name] for field in fields(Plan)}
         for name in _LISTS:
             values[name] = np.split(values[name], np.cumsum(saved[f"{name}_sizes"])[:-1])
-        return Plan(**{name: value if name in _LISTS or value.ndim else value.item() for name, value in values.items()})
+        return Plan(**values)
 
     def weighted(self, weights: list[np.ndarray]) -> Plan:
         """For another sum of the same means."""

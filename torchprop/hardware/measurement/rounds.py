@@ -82,7 +82,7 @@ class Rounds:
         self._num_decisions = 0
 
     @property
-    def first_plan(self) -> dict[str, np.ndarray]:
+    def first_plan(self) -> dict[str, Any]:
         return unpacked(self._journal.plan)
 
     @property
@@ -94,7 +94,7 @@ class Rounds:
     def shots_left(self) -> int:
         return self._max_shots - self.paid_shots
 
-    def decided(self, decide: Callable[[], Mapping[str, Any]]) -> dict[str, np.ndarray]:
+    def decided(self, decide: Callable[[], Mapping[str, Any]]) -> dict[str, Any]:
         """Its arrays, which the journal keeps. A call that goes on gets them back, and does not decide again."""
         stored = self._journal.decision(self._num_decisions)
         if stored is None:

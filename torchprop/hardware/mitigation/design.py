@@ -90,7 +90,7 @@ class Design:
         return arrays | {f"{part}.{name}": array for part, own in parts.items() for name, array in own.items()}
 
     @staticmethod
-    def from_arrays(arrays: Mapping[str, np.ndarray]) -> Design:
+    def from_arrays(arrays: Mapping[str, Any]) -> Design:
         def part(prefix: str) -> dict[str, Any]:
             names = (name.rpartition(".") for name in arrays)
             return {name: arrays[own + dot + name] for own, dot, name in names if own == prefix}

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchprop.hardware.measurement.estimate import Estimate, adding_up_to, means_of
+from torchprop.hardware.measurement.estimate import Estimate, adding_up_to
 from torchprop.hardware.measurement.estimate import estimate as estimate_sum
 from torchprop.hardware.measurement.journal import Round
+from torchprop.hardware.measurement.means import Outcomes
 from torchprop.hardware.measurement.samplers import Service
 from torchprop.hardware.mitigation.design import Design
 from torchprop.hardware.mitigation.extrapolation import Extrapolation
@@ -40,7 +41,7 @@ class _Readings:
     def __init__(self, design: Design, ran: Round) -> None:
         plan = design.plan
         self._design = design
-        self._measured = means_of(plan, ran)
+        self._measured = Outcomes(plan, ran).means()
         flipped = zip(plan.members, design.flips[:, plan.qubits].astype(int), strict=True)
         self.signs = [(-1.0) ** (plan.supports[rows] @ flips) for rows, flips in flipped]
         self.means = [signs * each.values for signs, each in zip(self.signs, self._measured, strict=True)]

@@ -44,6 +44,11 @@ class Neighbours(NamedTuple):
     values: np.ndarray
     exponents: np.ndarray
 
+    def variance_of_a_sum(self, residuals: np.ndarray) -> float:
+        """Over all rows. Those of one neighbour share their shots, so they are added before they are squared."""
+        sums = np.bincount(self.owners, residuals)
+        return float(sums @ sums) * len(sums) / (len(sums) - 1)
+
 
 def drawn_neighbours(
     skeleton: Skeleton,

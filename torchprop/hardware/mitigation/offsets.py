@@ -44,7 +44,7 @@ def offsets_of(lesson: Lesson, neighbours: Neighbours, variances: np.ndarray, by
     by_misses = by_offsets[words] * parts
     by_misses -= lesson.trust * (by_misses @ reach(neighbours.exponents))  # A row moves the common miss too.
     # A word that has a single row shows no scatter, but it has that of its shots.
-    variance = max(_variance_of_a_sum(neighbours, by_misses * residuals), float(np.square(by_misses) @ of_shots))
+    variance = max(neighbours.variance_of_a_sum(by_misses * residuals), float(np.square(by_misses) @ of_shots))
 
     # The offsets are judged by their sum in the energy, where many that are each too small to show may add up.
     square = float(by_offsets @ offsets) ** 2
@@ -73,7 +73,7 @@ def spread_of_paths(lesson: Lesson, neighbours: Neighbours, starts: np.ndarray) 
     misses = within_words(lesson.residuals)
     by_misses = trust * extra / norm
     slope = float(by_misses @ misses)
-    variance = _variance_of_a_sum(neighbours, by_misses * (misses - slope * extra))
+    variance = neighbours.variance_of_a_sum(by_misses * (misses - slope * extra))
     return max(slope**2 - variance, 0.0) * norm / float(trust @ (1 - parts))
 
 
@@ -81,9 +81,3 @@ def _weights_of_rows(lesson: Lesson, neighbours: Neighbours) -> tuple[np.ndarray
     """Among all rows, and as parts of their word's mean."""
     trust = 1 / np.square(lesson.weights).sum(0)
     return trust, trust / np.bincount(neighbours.words, trust)[neighbours.words]
-
-
-def _variance_of_a_sum(neighbours: Neighbours, residuals: np.ndarray) -> float:
-    """The rows of a neighbour share their shots, so they are added before they are squared."""
-    sums = np.bincount(neighbours.owners, residuals)
-    return float(sums @ sums) * len(sums) / (len(sums) - 1)

@@ -66,8 +66,7 @@ def learnt(levels: np.ndarray, neighbours: Neighbours, dampings: np.ndarray) -> 
     trust /= trust @ reaches
     miss = float(trust @ misses)
     residuals = misses - miss * reaches
-    sums = np.bincount(neighbours.owners, trust * residuals)
-    variance = float(sums @ sums) * len(sums) / (len(sums) - 1)
+    variance = neighbours.variance_of_a_sum(trust * residuals)
     # By empirical Bayes, a miss that may be mere scatter is mostly left out, and a clear one is taken in full.
     prior = max((USUAL_MISS * strength) ** 2, miss**2 - variance)
     share = prior / (prior + variance)

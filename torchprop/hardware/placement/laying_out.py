@@ -10,7 +10,6 @@ import numpy as np
 from torchprop._runtime.budget import Budget
 from torchprop._runtime.memory import MemoryLimitError
 from torchprop.circuit.gates import Operation
-from torchprop.hardware.device.calibration import LEAST_CONTRAST
 from torchprop.hardware.device.description import Hardware
 from torchprop.hardware.device.native import Native
 from torchprop.hardware.device.noise import noisy_operations
@@ -97,7 +96,7 @@ def clean_forecast(native: Native, words: Words, budget: Budget, memory: int) ->
 def unreadable_sites(hardware: Hardware, layout: Sequence[int], words: Words) -> list[int]:
     """Those that the words need, and whose readout is too poor to correct."""
     sites = [layout[qubit] for qubit in words.support]
-    return [site for site in sites if 1 - 2 * (hardware._qubits[site].readout or 0.0) < LEAST_CONTRAST]
+    return [site for site in sites if not hardware._qubits[site].is_readable]
 
 
 def routing_cost(placed: Placed) -> str:

@@ -25,8 +25,6 @@ from torchprop.hardware.words import LETTERS
 
 # These rotations turn each letter into Z.
 _TO_Z = {"X": ("ry", -math.pi / 2), "Y": ("rx", math.pi / 2)}
-# Each of the readout's two calibrations gets this share of what the circuits get.
-_CALIBRATION_SHARE = 0.05
 
 
 class Look(NamedTuple):
@@ -54,11 +52,11 @@ def _order(count: int) -> list[tuple[int, int]]:
 
 
 def _settings(looks: Sequence[Look]) -> list[readings.Setting]:
-    return [readings.Setting([], looks[look].basis, looks[look].repeats) for look, _ in _order(len(looks))]
+    return [readings.Setting(looks[look].basis, looks[look].repeats) for look, _ in _order(len(looks))]
 
 
 def fewest_shots(looks: Sequence[Look], letters: np.ndarray, limits: Limits) -> int:
-    return readings.fewest_shots(_settings(looks), letters, limits, _CALIBRATION_SHARE)
+    return readings.fewest_shots(_settings(looks), letters, limits)
 
 
 class MirroredReadings:
@@ -84,7 +82,7 @@ class MirroredReadings:
             angles, basis, _ = looks[look]
             return replace(native, operations=native.at(angles).operations + turns(basis.tobytes(), direction))
 
-        self._readings = readings.read(rounds, _settings(looks), letters, shots, _CALIBRATION_SHARE, circuit_of)
+        self._readings = readings.read(rounds, _settings(looks), circuit_of, letters, shots)
 
     def _signs(self, setting: int) -> np.ndarray:
         signs = self._mirrored_signs[self._readings.members[setting]]

@@ -9,7 +9,6 @@ import networkx
 import numpy as np
 from scipy import sparse
 
-from torchprop.hardware.device.calibration import LEAST_CONTRAST
 from torchprop.hardware.device.native import Native, angles_in
 from torchprop.hardware.measurement.rounds import Rounds
 from torchprop.hardware.tuning.mirrored import Look, MirroredReadings
@@ -36,10 +35,10 @@ class Survey:
 
     def __init__(self, native: Native) -> None:
         width = len(native.layout)
-        readouts = [native.hardware._qubits[site].readout or 0.0 for site in native.layout]
+        stated = [native.hardware._qubits[site] for site in native.layout]
         graph = networkx.empty_graph(width)
         graph.add_edges_from(gate.qubits for gate in native.gates if len(gate.qubits) == 2)
-        graph.remove_nodes_from([qubit for qubit in range(width) if 1 - 2 * readouts[qubit] < LEAST_CONTRAST])
+        graph.remove_nodes_from([qubit for qubit in range(width) if not stated[qubit].is_readable])
         colours = np.zeros(width, int)
         for qubit, colour in networkx.greedy_color(graph, "saturation_largest_first").items():
             colours[qubit] = colour % _COLOURS

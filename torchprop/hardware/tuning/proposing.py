@@ -126,7 +126,7 @@ class Retrainer:
             return value, gradient
 
         def is_done(so_far: Fit) -> bool:
-            return so_far.recent_gain(_RECENT_STEPS) < _MIN_RECENT_GAIN * so_far.gain
+            return so_far.has_stalled(_RECENT_STEPS, _MIN_RECENT_GAIN)
 
         optimizer = QuasiNewton(objective, start, self._words.stiffness, reach=min(each.reach for _, each in terms))
         fit(optimizer, max_evaluations=_MOST_EVALUATIONS, until=is_done)

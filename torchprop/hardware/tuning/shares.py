@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,11 +39,6 @@ class Shares(NamedTuple):
     spread: float  # An energy from n shots has this standard error, over the root of n.
     probe_repeats: int  # It is 0 if the shots suffice for the ends of the move alone.
 
-    @staticmethod
-    def from_arrays(arrays: Mapping[str, np.ndarray]) -> Shares:
-        fields: dict[str, Any] = {name: each if each.ndim else each.item() for name, each in arrays.items()}
-        return Shares(**fields)
-
     def weights(self, letters: np.ndarray) -> list[np.ndarray]:
         sizes = list(map(len, members_of(self.bases, letters)))
         return np.split(self.all_weights, np.cumsum(sizes)[:-1])
@@ -75,12 +70,19 @@ def shares_of(shots: int, placed: Placed, survey: Survey, groups: Sequence[Group
 
     confirming = min(max(int(_CONFIRMING_SHARE * shots), to_confirm), shots - to_observe)
     gradient = int(_GRADIENT_SHARE * shots)
-    # A group sees only the words of its light cones, and their spread grows with the root of their number.
-    seen = max((np.bincount(owners + 1)[1:].max() / len(owners) for _, owners in groups), default=0.0)
-    is_resolved = spread * math.sqrt(seen * len(groups) / gradient) < _GRADIENT_RESOLUTION * words.stiffness
-    has_room = len(groups) * fewest_shots(looks, words.letters, limits) <= gradient <= shots - confirming - to_observe
-    if not (
-        groups and is_resolved and has_room and fewest_shots(looks * len(groups), words.letters, limits) <= gradient
-    ):
+    is_measured = (
+        gradient <= shots - confirming - to_observe
+        and _resolves_the_gradient(gradient, spread, groups, words.stiffness)
+        and fewest_shots(looks * len(groups), words.letters, limits) <= gradient
+    )
+    if not is_measured:
         gradient = 0
     return shares._replace(observing=shots - confirming - gradient, gradient=gradient, confirming=confirming)
+
+
+def _resolves_the_gradient(shots: int, spread: float, groups: Sequence[Group], stiffness: float) -> bool:
+    if not groups:
+        return False
+    # A group sees only the words of its light cones, and their spread grows with the root of their number.
+    seen = max(np.bincount(owners + 1)[1:].max() / len(owners) for _, owners in groups)
+    return spread * math.sqrt(seen * len(groups) / shots) < _GRADIENT_RESOLUTION * stiffness

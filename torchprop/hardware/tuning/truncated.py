@@ -13,7 +13,7 @@ from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import Operation
 from torchprop.circuit.noise import CHANNELS, channel_factors
 from torchprop.hardware.forecast.base import nearest_quarter_turns
-from torchprop.hardware.forecast.propagated import rule_for_a_device
+from torchprop.hardware.forecast.propagated import replay_seconds, rule_for_a_device
 from torchprop.hardware.tuning.errors import ErrorModel, is_slot
 from torchprop.hardware.words import Words
 from torchprop.lowering.steps import lower
@@ -29,8 +29,7 @@ _VALUES = 16
 # A tape looks so many radians around its slots, and the angles keep within so many of those.
 _TAPE_RADIUS = 0.03
 _REACH = 0.1
-# A tape's entry takes so many counted seconds in a replay, and a tighter threshold makes so many times the entries.
-_ENTRY_SECONDS = 1.5e-8
+# A tighter threshold makes a tape so many times as long.
 _GROWTH = 4
 # A retraining replays its tapes about so often, and a fit takes so many Jacobians.
 _REPLAYS = 300
@@ -88,12 +87,11 @@ class _Propagation:
         rule = rule_for_a_device(threshold, _TAPE_RADIUS)
         return numeric.record(self._arguments(slots), self.coefficients, rule, self._memory)
 
-    def threshold_for(self, numeric: Model, slots: np.ndarray, replay_seconds: float) -> float:
+    def threshold_for(self, numeric: Model, slots: np.ndarray, seconds: float) -> float:
         """The tightest at which a replay takes about so long, and which leaves the tapes room to grow."""
         for threshold in self._thresholds[min(FEWEST_RUNGS, len(self._thresholds)) - 1 :]:
             recording = self.recorded(numeric, slots, threshold)
-            seconds = _ENTRY_SECONDS * sum(len(tape.entries) for tape in recording.tapes)
-            if _GROWTH * seconds > replay_seconds or _GROWTH**3 * recording.nbytes > self._memory:
+            if _GROWTH * replay_seconds(recording) > seconds or _GROWTH**3 * recording.nbytes > self._memory:
                 break
         return threshold
 

@@ -86,7 +86,7 @@ def tune(
         return shares_of(shots, placed, tuner.survey, tuner.shifts.groups, service.limits)._asdict()
 
     with rounds_for(placed, f"tune {shots}", service, shots, checkpoint, progress, first_plan) as rounds:
-        shares = Shares.from_arrays(rounds.first_plan)
+        shares = Shares(**rounds.first_plan)
         if progress:
             print(_announcement(shares), file=sys.stderr)
         move, verdict = tuner.run(rounds, shares)
@@ -129,7 +129,7 @@ class _Tuner:
         fitted = rounds.decided(lambda: fitted_errors(model, self._response, observed)._asdict())
         errors = fitted["errors"]
         letters, coefficients, _ = rounds.placed._words
-        accuracy = Accuracy.of(shares, fitted["misfit"].item(), coefficients)
+        accuracy = Accuracy.of(shares, fitted["misfit"], coefficients)
 
         def proposed(own: np.ndarray) -> dict[str, Any]:
             return retrainer.proposal(own, accuracy)._asdict()
