@@ -93,3 +93,28 @@ def test_a_label_that_was_rounded_to_minus_zero_is_zero(tmp_path):
     np.savetxt(path, [[1, np.round(-0.2)], [2, 0], [3, 1]], header="a label")
     _, labels, classes, _ = read_labelled(path)
     assert labels.tolist() == [0, 0, 1] and classes == ["0", "1"]
+
+
+IDENTIFIERS = [2**60 + 1, 2**60, 2**60 + 1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "".join(f"{k},{label}\n" for k, label in enumerate(IDENTIFIERS)),
+        f"0;{2**60 + 1}\n1;{2**60}\n2;{2**60 + 1},0\n",
+        lambda file: np.save(file, np.column_stack([range(3), IDENTIFIERS])),
+    ],
+    ids=["plain", "two spellings", "array"],
+)
+def test_long_numbers_stay_different_classes(read, content):
+    table = read(content, label=-1)
+    assert table.labels.tolist() == [1, 0, 1] and table.classes == [str(2**60), str(2**60 + 1)]
+
+
+@pytest.mark.parametrize("title", ["", "Pets,weighed,in May,by,Ann\n"])
+@pytest.mark.parametrize("units", ["-,cm,cm,kg,-", ",cm,cm,kg,"])
+def test_a_row_of_units_is_no_header(read, title, units):
+    table = read(f"{title}id,a,b,c,label\n{units}\n" + lines("{k},{},{},{},{n}"))
+    assert table.columns == ["a", "b", "c"]
+    assert (table.features.tolist(), table.labels.tolist()) == (FEATURES.tolist(), LABELS.tolist())

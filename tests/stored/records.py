@@ -10,7 +10,7 @@ import pytest
 # The commit of each release that has a folder here. A folder is never written again.
 RELEASES = ("f2943ce",)
 ROOT = Path(__file__).parent
-_LACKING = {"f2943ce": {"dynamics", "mitigation", "tuning"}}  # These parts came after that release.
+_LACKING = {"f2943ce": {"dynamics", "mitigation", "tuning", "shot-runs"}}  # These parts came after that release.
 
 
 class Stored(NamedTuple):

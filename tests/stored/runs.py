@@ -96,6 +96,10 @@ SEARCHES = {
     ),
 }
 SWEEP = Training("--multirun qubits=3 ansatz.depth=1 restarts=1 hamiltonian.h=0.2,0.8", is_finished=True)
+SHOTS = (
+    "qubits=2 ansatz.depth=1 restarts=1 optimizer.steps=40 reference=false "
+    "hardware=uniform hardware.retrain=false hardware.tune=2000 hardware.precision=0.1"
+)
 
 # The files that the commands name.
 INPUTS = {
@@ -161,6 +165,11 @@ def table_of(path):
 def outcome_of(folder):
     result = json.loads((folder / "result.json").read_bytes())
     return {key: result[key] for key in _OUTCOMES.split() if key in result}
+
+
+def shot_facts(folder):
+    result = json.loads((folder / "result.json").read_bytes())
+    return {key: result[key] for key in ("tuning", "measurement")}
 
 
 def training_facts(folder):

@@ -1,5 +1,6 @@
 """Run folders that a release has left. Starting afresh can give the same result, so each test shows that it did not."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -7,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import torchprop as tp
-from tests.stored import runs
-from tests.stored.records import assert_matches, stored
+from tests.stored import runs, write
+from tests.stored.records import Stored, assert_matches, stored
 
 TRAININGS = stored("training-runs")
 
@@ -80,3 +81,14 @@ def test_a_sweep_is_gathered_and_resumes(case, folder):
         runs.command(runs.SWEEP.line, folder)
     assert 0 < len(calls) < runs.STEPS
     assert_matches([runs.outcome_of(folder / row["job"])["energy"] for row in rows], case.expected["energies"])
+
+
+def test_a_run_pays_for_none_of_its_shots_again(tmp_path, monkeypatch):
+    write.write_part(tmp_path / "today", write.write_shot_runs)
+    record = json.loads((tmp_path / "today/expected.json").read_bytes())
+    monkeypatch.setattr("qiskit_aer.primitives.SamplerV2.run", lambda *_, **__: pytest.fail("a job was submitted"))
+    for case in [*stored("shot-runs"), Stored(tmp_path / "today", "tuned", record["tuned"])]:
+        folder = shutil.copytree(case.file(), tmp_path / str(case))
+        (folder / "result.json").unlink()
+        runs.command(runs.SHOTS, folder)
+        assert_matches(runs.shot_facts(folder), case.expected, 1e-6)

@@ -196,6 +196,12 @@ def write_search_runs():
     return {name: {"outcome": runs.outcome_of(Path(name))} for name in runs.SEARCHES}
 
 
+def write_shot_runs():
+    runs.command(runs.SHOTS, "tuned")
+    _tidy_runs()
+    return {"tuned": runs.shot_facts(Path("tuned"))}
+
+
 def write_sweeps():
     runs.command(runs.SWEEP.line, "fields")
     _tidy_runs()
@@ -218,6 +224,7 @@ PARTS = {
     "tuning": write_tuning,
     "training-runs": write_training_runs,
     "search-runs": write_search_runs,
+    "shot-runs": write_shot_runs,
     "sweeps": write_sweeps,
 }
 

@@ -20,14 +20,11 @@ import networkx
 
 from torchprop import _checks
 from torchprop._runtime.files import PathLike
-from torchprop.interop.text import cells_of, read_text, split_row
+from torchprop.interop.text import CONTENT, MAY_BE_THOUSANDS, NUMBER_CELL, cells_of, read_text, split_row
 from torchprop.lattices import Lattice, _one_way, _weight, from_edges
 
 _COMMENT = re.compile(r'(?:^"?|\s)(?:#(?!N/A|VALUE!|REF!|DIV/0!|NAME\?|NUM!)|%|//).*')
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?", re.I)
 _WHOLE = re.compile(r"[0-9]{1,18}(\.[0-9]*)?(e\+0[0-9])?", re.I)
-_MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-_CONTENT = re.compile(r'[^\s,;"]')
 # Programs write nearly all lines of a large file in these forms: two nodes, and perhaps a weight or networkx's map.
 _REAL = r"-?(?:0|[1-9][0-9]{0,17})(?:\.[0-9]++)?(?:e[+-][0-9]{1,2})?"
 _PLAIN_EDGE = re.compile(rf"([0-9]++) ([0-9]++)(?: ({_REAL})| \{{'weight': ({_REAL})\}})?")
@@ -172,9 +169,9 @@ def _weight_in(row: _Row) -> float:
     if len(row.cells) == 2:
         return 1.0
     cell = row.cells[2]
-    if not _NUMBER.fullmatch(cell):
+    if not NUMBER_CELL.fullmatch(cell):
         raise row.error("has a weight that is no number")
-    if "," in cell and _MAY_BE_THOUSANDS.fullmatch(cell):
+    if "," in cell and MAY_BE_THOUSANDS.fullmatch(cell):
         raise row.error("has a comma that may mark decimals or thousands; write it with a point")
     return float(cell.replace(",", "."))
 
@@ -235,7 +232,7 @@ def _from_list(text: str, size: int | None) -> Lattice:
     for row in rest:
         if len(row.cells) != len(first.cells):
             raise row.error(f"has {len(row.cells)} cells, and line {first.line} has {len(first.cells)}")
-    if not any(_NUMBER.fullmatch(cell) for row in rows for cell in row.cells[:2]):
+    if not any(NUMBER_CELL.fullmatch(cell) for row in rows for cell in row.cells[:2]):
         return _from_names(rows, size)
     edges = [_weighted_edge(row) for row in rest]
     if _starts_with_counts(first, edges, size):
@@ -311,7 +308,7 @@ def _rows_of_table(text: str) -> list[_Row]:
     if re.match(r"\s*%%MatrixMarket", text, re.I):
         raise ValueError("Matrix Market files are not supported; write it with networkx.write_weighted_edgelist")
     lines = [(line, _without_comment(content)) for line, content in enumerate(text.split("\n"), 1)]
-    lines = [(line, content) for line, content in lines if _CONTENT.search(content) and content[:4] != "sep="]
+    lines = [(line, content) for line, content in lines if CONTENT.search(content) and content[:4] != "sep="]
     start = _num_heading_lines([content for _, content in lines])
     for count, (line, content) in enumerate(lines[:start]):
         if count == _MAX_TITLE_LINES or _looks_like_an_edge(content):
@@ -354,7 +351,7 @@ def _num_heading_lines(lines: list[str]) -> int:
 def _looks_like_an_edge(line: str) -> bool:
     """Such as 'a 1' or 'a b 0.5', which must not be skipped as a title."""
     cells = re.findall(r'[^\s,;"]+', line)
-    return "{" in line or (len(cells) in (2, 3) and _NUMBER.fullmatch(cells[-1]) is not None)
+    return "{" in line or (len(cells) in (2, 3) and NUMBER_CELL.fullmatch(cells[-1]) is not None)
 
 
 def _is_header(names: list[str], first_row: list[str]) -> bool:

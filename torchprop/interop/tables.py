@@ -6,24 +6,24 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 
 from torchprop._runtime.files import PathLike
 from torchprop.interop.arrays import read_arrays
-from torchprop.interop.text import read_text, split_row
+from torchprop.interop.text import CONTENT, MAY_BE_THOUSANDS, NUMBER_CELL, read_text, split_row
 
 Column = str | int  # It is a name, or a place that counts from 0, or backwards from -1.
 
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?", re.I)
-_MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-_CONTENT = re.compile(r'[^\s,;"]')
 _REMARK = re.compile(r'\s*"?#(\s|$)')
 _LABEL_NAMES = {"label", "labels", "class", "target", "targets"}
 _INDEX_NAMES = {"", "id", "index", "unnamed: 0"}
 _NOTE_NAMES = {"note", "notes", "comment", "comments", "remark", "remarks"}
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "?"}
+# From here on a float may lose digits of a whole number, which would merge the classes of long identifiers.
+_LONG_NUMBER = 1e15
 
 
 class Labelled(NamedTuple):
@@ -34,7 +34,7 @@ class Labelled(NamedTuple):
 
 
 class _Table(NamedTuple):
-    header: list[str]
+    headings: list[list[str]]  # These lines above the rows have a cell for each column.
     lines: list[int]  # Each row has its number in the file.
     columns: list[np.ndarray]  # One holds floats if it is known to be plain numbers, and else its cells.
 
@@ -63,11 +63,19 @@ def _place_of(column: Column, names: list[str]) -> int:
     return places[0]
 
 
+def _spelling_of(cell: str) -> str:
+    with_a_point = cell.replace(",", ".")
+    number = float(with_a_point)
+    if _LONG_NUMBER <= abs(number) < math.inf:
+        return f"{Decimal(with_a_point):.0f}"
+    return f"{number:z.15g}"
+
+
 def _classes_of(labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Letter case and the spelling of a number make no other class. A word keeps its first spelling."""
     spellings = {each: place for place, each in enumerate(dict.fromkeys(labels))}
     texts = [unicodedata.normalize("NFKC", each) for each in spellings]
-    names = [f"{float(each.replace(',', '.')):z.15g}" if _NUMBER.fullmatch(each) else each for each in texts]
+    names = [_spelling_of(each) if NUMBER_CELL.fullmatch(each) else each for each in texts]
     _, firsts, places = np.unique([name.casefold() for name in names], return_index=True, return_inverse=True)
     return places[[spellings[each] for each in labels]], [names[first] for first in firsts]
 
@@ -90,7 +98,7 @@ def _from_arrays(arrays: dict[str, np.ndarray], label: Column | None, ignore: Se
     if features.dtype.kind not in "biuf" or not features.ndim or not features.size:
         raise ValueError(f"the features must be real numbers, with a row for each sample; it has {shapes}")
 
-    features = features.reshape(len(features), -1).astype(float)
+    features = features.reshape(len(features), -1)
     names = [str(place) for place in range(features.shape[1])]
     left_out = {_place_of(column, names) for column in ignore}
     if isinstance(label, int):
@@ -105,12 +113,12 @@ def _from_arrays(arrays: dict[str, np.ndarray], label: Column | None, ignore: Se
     is_missing = ~np.isfinite(features[:, kept]).all(1) | [text.casefold() in _MISSING for text in texts]
     if is_missing.any():
         raise ValueError(f"row {is_missing.argmax()} has a value that is missing or not finite")
-    return Labelled(features[:, kept], *_classes_of(texts), [names[place] for place in kept])
+    return Labelled(features[:, kept].astype(float), *_classes_of(texts), [names[place] for place in kept])
 
 
 def _from_text(text: str, label: Column | None, ignore: Sequence[Column]) -> Labelled:
-    header, lines, columns = _table_of(text)
-    names = header or [str(place) for place in range(len(columns))]
+    headings, lines, columns = _table_of(text)
+    names = _header_among(headings, [label, *ignore]) or [str(place) for place in range(len(columns))]
     left_out = {_place_of(column, names) for column in ignore}
     left_out |= {place for place, name in enumerate(names) if name.casefold() in _INDEX_NAMES and place == 0}
     for place, (name, column) in enumerate(zip(names, columns, strict=True)):
@@ -129,9 +137,16 @@ def _from_text(text: str, label: Column | None, ignore: Sequence[Column]) -> Lab
     return Labelled(features.reshape(len(kept), len(lines)).T, *_classes_of(labels), [names[place] for place in kept])
 
 
+def _header_among(headings: list[list[str]], asked: list[Column | None]) -> list[str]:
+    """A title may stand above it and a row of units below it. So it is the last of those with the most known names."""
+    known = {"y", *_LABEL_NAMES, *_INDEX_NAMES, *_NOTE_NAMES} - {""}
+    known |= {column.casefold() for column in asked if isinstance(column, str)}
+    return max(reversed(headings), key=lambda cells: len(known.intersection(map(str.casefold, cells))), default=[])
+
+
 def _table_of(text: str) -> _Table:
     """NumPy writes its header as a comment."""
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _CONTENT.search(line)]
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if CONTENT.search(line)]
     is_comment = [_REMARK.match(line) is not None for _, line in lines]
     if all(is_comment):
         raise ValueError("it holds no rows")
@@ -139,22 +154,23 @@ def _table_of(text: str) -> _Table:
     delimiter = split_row(lines[last][1])[0]
 
     model = _cells_of(lines[last][1], delimiter)
-    numeric = [place for place, cell in enumerate(model) if _NUMBER.fullmatch(cell)]
-    header = list[str]()
+    numeric = [place for place, cell in enumerate(model) if NUMBER_CELL.fullmatch(cell)]
+    headings = list[list[str]]()
     rows = dict[int, str]()
     for (number, line), is_remark in zip(lines, is_comment, strict=True):
         if not rows:
             cells = _cells_of(line.replace("#", "", 1).lstrip(" ") if is_remark else line, delimiter)
             if is_remark or _is_a_heading(cells, numeric):
-                is_full = len(cells) == len(model) and sum(map(bool, cells)) > 1
-                header = cells if is_full else header
+                if len(cells) == len(model) and sum(map(bool, cells)) > 1:
+                    headings.append(cells)
                 continue
         if not is_remark:
             rows[number] = line
     if not rows:
         raise ValueError(f"it holds no rows of numbers that are like its last row, on line {lines[last][0]}")
-    columns = _plain_columns(list(rows.values()), delimiter, model) or _columns_of_cells(rows, delimiter, len(header))
-    return _Table(header, list(rows), columns)
+    width = len(model) if headings else 0
+    columns = _plain_columns(list(rows.values()), delimiter, model) or _columns_of_cells(rows, delimiter, width)
+    return _Table(headings, list(rows), columns)
 
 
 def _cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -162,16 +178,17 @@ def _cells_of(line: str, delimiter: str | None) -> list[str]:
 
 
 def _plain_columns(rows: list[str], delimiter: str | None, model: list[str]) -> list[np.ndarray] | None:
-    """By NumPy, unless a row lacks the model's width, or a finite number with a decimal point where that has one."""
+    """By NumPy, unless a row lacks the model's width, or a short number with a decimal point where that has one."""
     if any(' "' in row for row in rows if '"' in row):  # NumPy takes a quote after a space for text.
         return None
-    kinds = [(str(place), float if _NUMBER.fullmatch(cell) else object) for place, cell in enumerate(model)]
+    kinds = [(str(place), float if NUMBER_CELL.fullmatch(cell) else object) for place, cell in enumerate(model)]
     try:
         table = np.loadtxt(rows, kinds, None, delimiter, ndmin=1, quotechar='"' if delimiter else None)
     except ValueError:
         return None
     columns = [table[name] for name, _ in kinds]
-    if len(table) != len(rows) or not all(np.isfinite(each).all() for each in columns if each.dtype != object):
+    numbers = [column for column in columns if column.dtype != object]
+    if len(table) != len(rows) or not all((np.abs(column) < _LONG_NUMBER).all() for column in numbers):
         return None
     for column in columns:
         if delimiter and column.dtype == object:
@@ -192,15 +209,15 @@ def _columns_of_cells(rows: dict[int, str], delimiter: str | None, width: int) -
 def _is_a_heading(cells: list[str], numeric: list[int]) -> bool:
     """It has words where the rows have numbers, or it numbers the columns as pandas does."""
     present = [cells[place] for place in numeric if place < len(cells) and cells[place]]
-    numbers = [cell for cell in present if _NUMBER.fullmatch(cell)]
-    is_title = sum(map(bool, cells)) == 1 or (len(numbers) < len(present) and not _NUMBER.fullmatch(cells[0]))
+    numbers = [cell for cell in present if NUMBER_CELL.fullmatch(cell)]
+    is_title = sum(map(bool, cells)) == 1 or (len(numbers) < len(present) and not NUMBER_CELL.fullmatch(cells[0]))
     is_numbering = len(numbers) > 2 and numbers == [str(place) for place in range(len(numbers))]
     has_gaps = any(cell.casefold() in _MISSING for cell in present)
     return (is_title and 2 * len(numbers) < max(len(numeric), 1) and not has_gaps) or not numbers or is_numbering
 
 
 def _is_text(column: np.ndarray) -> bool:
-    return column.dtype == object and not any(map(_NUMBER.fullmatch, column))
+    return column.dtype == object and not any(map(NUMBER_CELL.fullmatch, column))
 
 
 def _label_place(names: list[str], columns: list[np.ndarray], candidates: list[int]) -> int:
@@ -217,9 +234,9 @@ def _numbers_in(cells: np.ndarray, lines: list[int], name: str) -> np.ndarray:
     if cells.dtype != object:
         return cells
     for line, cell in zip(lines, cells, strict=True):
-        if not _NUMBER.fullmatch(cell) or not math.isfinite(float(cell.replace(",", "."))):
+        if not NUMBER_CELL.fullmatch(cell) or not math.isfinite(float(cell.replace(",", "."))):
             raise ValueError(f"line {line}: {cell!r} in the column {name} is no number; task.ignore leaves it out")
     with_commas = [cell for cell in cells if "," in cell]
-    if 0 < len(with_commas) < len(cells) and all(map(_MAY_BE_THOUSANDS.fullmatch, with_commas)):
+    if 0 < len(with_commas) < len(cells) and all(map(MAY_BE_THOUSANDS.fullmatch, with_commas)):
         raise ValueError(f"the comma of {with_commas[0]} in the column {name} may mark decimals or thousands")
     return np.array([float(cell.replace(",", ".")) for cell in cells])

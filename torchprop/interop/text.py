@@ -14,6 +14,12 @@ from torchprop._runtime.files import PathLike
 
 MAX_FILE_BYTES = 64 * 2**20
 
+# A spreadsheet may write a decimal comma, and so a comma before three digits is ambiguous.
+NUMBER_CELL = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?", re.I)
+MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+# It saves an empty row as delimiters and quotes alone.
+CONTENT = re.compile(r'[^\s,;"]')
+
 # Word processors and web pages put these in place of plain spaces and minus signs.
 _PLAIN = str.maketrans({"\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " ", "\u2212": "-", "\u2013": "-"})
 _END_OF_FILE = "\x1a"  # DOS programs end a file with it.

@@ -16,11 +16,10 @@ from torch import Tensor
 from torchprop import _checks
 from torchprop._runtime.files import PathLike
 from torchprop.interop.arrays import read_arrays
-from torchprop.interop.text import read_cells, read_text
+from torchprop.interop.text import NUMBER_CELL, read_cells, read_text
 
 _MOST_BITS = 2**28  # Counts are spelled out as samples, and so many bits then take 2 GB.
 _MOST_HEADING_LINES = 4  # There may be a title, and a header below it.
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?", re.I)
 _QUBIT_NAME = re.compile(r"(?:q|qubit|bit|wire|spin)[_\[]?([0-9]{1,6})\]?")
 _TRUTHS = {"true": "1", "false": "0"}
 _COUNT_NAMES = {"count", "counts", "shots", "frequency"}
@@ -220,6 +219,6 @@ def _values_in(line: str, cells: list[str]) -> list[float]:
 def _value_of(cell: str) -> float:
     """A bitstring beside its count must not pass for two bits, so "01" is no number."""
     cell = _TRUTHS.get(cell.lower(), cell)
-    if not _NUMBER.fullmatch(cell) or re.fullmatch("[01]{2,}", cell):
+    if not NUMBER_CELL.fullmatch(cell) or re.fullmatch("[01]{2,}", cell):
         return np.nan
     return float(cell.replace(",", "."))

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from torchprop.interop.observables.json_terms import COEFFICIENT_NAMES, CONSTANT_NAMES, WORD_NAMES
 from torchprop.interop.observables.terms import NUMBER, Terms, is_coefficient, is_word
-from torchprop.interop.text import split_row
+from torchprop.interop.text import MAY_BE_THOUSANDS, split_row
 
 _COEFFICIENT = rf"[+-]?\({NUMBER}\)|{NUMBER}"
 # A number may touch its word only if the word is sparse: "0.5i" is not a term.
@@ -165,7 +165,7 @@ class _Lines:
         if are_numbers.count(True) != 1:
             raise ValueError(f"expected a coefficient and a word, got {fields[0][:40]!r} and {fields[1][:40]!r}")
         number, word = fields if are_numbers[0] else fields[::-1]
-        if delimiter != ";" and re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", number):
+        if delimiter != ";" and MAY_BE_THOUSANDS.fullmatch(number):
             raise ValueError(f"the comma in {number!r} may mark decimals or thousands; write it with a point")
         self.decimal_marks |= set(number) & {".", ","}
         if len(self.decimal_marks) > 1:
