@@ -12,7 +12,7 @@ import torchprop as tp
 from experiments.uncertainty import checks, family, simulation
 from experiments.uncertainty.simulation import Channel, Rotation
 from torchprop.analysis import assessment, verification
-from torchprop.methods.numeric import model
+from torchprop.methods.numeric import sampling
 from torchprop.methods.numeric.estimates import Ladder, Reading, thresholds_from
 
 SEEDS = range(500, 503)
@@ -209,6 +209,6 @@ def test_a_sampled_count_gives_about_the_estimate_of_a_whole_one(monkeypatch):
     theta = tp.training.random_start(circuit, spread=0.6)[0]
     module = tp.expectation(circuit, tp.hamiltonians.xxz(12), method="numeric", threshold=3e-3)
     sampled = module.error_estimate(theta=theta).item()
-    monkeypatch.setattr(model, "_FEWEST_PIECES", 1e30)
+    monkeypatch.setattr(sampling, "_FEWEST_PIECES", 1e30)
     whole = module.error_estimate(theta=theta).item()
     assert sampled != whole and sampled == pytest.approx(whole, rel=0.05)

@@ -49,7 +49,7 @@ class Energy(ABC):
         is_converged: Whether the last fit was free to reach its minimum, and has nothing left to do there.
         is_variational: Whether a fit can only lower the true energy.
         can_stop_early: Whether a step that the deadline cuts short still gives a stage.
-        tighter_cost: How many times longer the next threshold takes.
+        tighter_cost: How many times a stage's own cost the least check of it takes.
         stall_share: `minimised` ends once `STALL_STEPS` steps gain less than this share of its whole gain.
     """
 

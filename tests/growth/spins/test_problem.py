@@ -12,6 +12,7 @@ from torchprop.growth.limits import Limits
 from torchprop.growth.spins.problem import SpinProblem
 from torchprop.hamiltonians import xxz
 from torchprop.lattices import square
+from torchprop.methods.numeric.fused import FusedKernel
 
 GRID = square(2, 3)
 
@@ -86,6 +87,22 @@ def test_the_uncertainty_of_the_numeric_method_covers_the_true_error(hamiltonian
     assert result.two_qubit_gates <= gates
     for stage in result.stages:
         assert abs(stage.energy - true_energy(stage, hamiltonian)) <= stage.uncertainty + 1e-11
+
+
+@pytest.mark.parametrize("seconds", [None, 1e6])
+def test_the_check_counts_on_a_sample_only_where_the_clock_may_change_the_result(seconds, monkeypatch):
+    is_sampled = []
+    propagate = FusedKernel.propagate
+
+    def watched(kernel, job):
+        is_sampled.append(job.sampled)
+        return propagate(kernel, job)
+
+    monkeypatch.setattr(FusedKernel, "propagate", watched)
+    hamiltonian = tp.hamiltonians.xxz(tp.lattices.square(3, 4))
+    result = grow(hamiltonian, method="numeric", max_rounds=8, max_seconds=seconds)
+    assert any(is_sampled) == (seconds is not None)
+    assert abs(result.energy - true_energy(result, hamiltonian)) <= result.uncertainty < 0.02 * abs(result.energy)
 
 
 @pytest.mark.parametrize(

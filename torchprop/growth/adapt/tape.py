@@ -32,6 +32,7 @@ from torchprop.methods.numeric.estimates import STEP, Ladder, Reading, threshold
 from torchprop.methods.numeric.fused import FusedKernel
 from torchprop.methods.numeric.job import Job
 from torchprop.methods.numeric.propagation import Propagation
+from torchprop.methods.numeric.sampling import SampledCount
 from torchprop.methods.numeric.steps import Rule, of_rotations, pack
 from torchprop.methods.numeric.tape import grid_for
 from torchprop.optimize.fitting import Fit, fit
@@ -96,7 +97,7 @@ class TapeEnergy(Energy):
     name = "tape"
     is_variational = False
     can_stop_early = False
-    tighter_cost = 3.5
+    tighter_cost = 5.0  # The next rung takes 3.5, and the stage's own and the looser ones are read again.
     start: WordStart
 
     def __init__(self, start: WordStart, limits: Limits, progress: Progress) -> None:
@@ -202,11 +203,17 @@ class TapeEnergy(Energy):
     def confirmed(self, stage: Stage, budget: Budget, least_cost: float) -> Stage:
         """By propagations that count what they drop, which those of the search have not done."""
 
+        def count(threshold: float, sampled: bool) -> tuple[np.ndarray, np.ndarray]:
+            result = self._propagated(stage.gates, threshold, counted=True, sampled=sampled)
+            return np.array(energy_of(result)), np.array(result.dropped())
+
+        # Without a clock, the result must not depend on the number of threads.
+        counter = SampledCount(count, may_sample=budget.seconds < math.inf)
+
         def read(threshold: float) -> Reading:
             work_before = self.progress.work
             began = now()
-            result = self._propagated(stage.gates, threshold, counted=True)
-            reading = Reading.of_counts(energy_of(result), result.dropped(), threshold, 0)
+            reading = Reading.of_counts(*counter.at(threshold), threshold, 0)
             return reading._replace(work=self.with_its_cost(stage, work_before, began).cost_in(budget))
 
         ladder = Ladder(read)

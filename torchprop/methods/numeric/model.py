@@ -20,14 +20,12 @@ from torchprop.methods.numeric.job import Dropped, Job, Kernel, Propagated, coar
 from torchprop.methods.numeric.operators import Operator
 from torchprop.methods.numeric.pooling import FEWEST_STEPS, MOST_LAYERS
 from torchprop.methods.numeric.regions import Region, find_regions
+from torchprop.methods.numeric.sampling import SampledCount
 from torchprop.methods.numeric.steps import Rule
 from torchprop.methods.numeric.tags import with_tags
 
 _DERIVED = "_constants", "kernel", "pooled_leverage"  # A pickle does without these.
 _OVERHEAD_OF_A_TAPE = 2000  # Python's objects around a tape take about so many bytes.
-# A sample has some hundred words of each chunk. It serves where so many pieces are dropped, at this share of the looks.
-_FEWEST_PIECES = 1000
-_LEAST_SHARE_OF_PIECES = 0.05
 
 
 class _Source(NamedTuple):
@@ -174,15 +172,12 @@ class Model:
     ) -> Ladder:
         """For the outputs at this point. It has no rungs yet, and each will be `rule` at a threshold of its own.
 
-        With `samples`, a rung that drops many pieces counts them on a sample of the words. That is quicker, but the
-        sample depends on the number of threads.
+        With `samples` it is quicker, but depends on the number of threads; see `sampling`.
         """
         factors = self.factors(arguments)
         num_steps = sum(len(region.steps.flips) for region in self.regions)
         # A word of size 1 adds at most 1 to an expectation value, and the other operator's norm to an overlap.
         weights = np.array([1.0 if ending is None else np.linalg.norm(ending.values) for ending in self.endings])
-
-        is_sampled = False
 
         def count(threshold: float, sampled: bool) -> tuple[np.ndarray, np.ndarray]:
             own = replace(rule, threshold=threshold, radius=0.0)
@@ -198,12 +193,10 @@ class Model:
             self._for_each_region(add, coefficients, own)
             return values, counts
 
+        counter = SampledCount(count, may_sample=samples)
+
         def read(threshold: float) -> Reading:
-            nonlocal is_sampled
-            values, counts = count(threshold, is_sampled)
-            if is_sampled and not _suits_a_sample(counts):
-                values, counts = count(threshold, False)
-            is_sampled = samples and _suits_a_sample(counts)
+            values, counts = counter.at(threshold)
             scales = np.column_stack([weights, weights**2, np.ones_like(weights)])
             return Reading.of_counts(values, scales * counts, weights * threshold, num_steps)
 
@@ -292,13 +285,6 @@ class Model:
         by_primitive = constants.sum_by_primitive(constants.scales * by_factor)
         by_angle = by_primitive[..., 1 + count : 1 + 2 * count] * cosines - by_primitive[..., 1 : 1 + count] * sines
         return values, library.concat([by_angle, by_primitive[..., 1 + 2 * count :]], axis=-1), by_coefficient
-
-
-def _suits_a_sample(counts: np.ndarray) -> bool:
-    """Of a `Dropped` for each output. A sample would miss pieces that are few, or rare among the words."""
-    total, squares, looks = counts.T
-    # The square of a sum over the sum of the squares is about the number of pieces that matter.
-    return bool(np.all(total**2 > squares * np.maximum(_FEWEST_PIECES, _LEAST_SHARE_OF_PIECES * looks)))
 
 
 def _pooled_alike(region: Region, coefficients: np.ndarray, rule: Rule) -> list[Region]:
