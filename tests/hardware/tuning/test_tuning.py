@@ -235,8 +235,7 @@ def test_it_wins_where_the_model_is_truncated(monkeypatch):
         raise MemoryLimitError("the light cones are too large to contract")
 
     monkeypatch.setattr(exact, "Network", too_large)
-    # The tapes let an angle move by 0.9 rad at most, and much of these devices' gain lies further off.
-    assert median_share() > 0.5
+    assert median_share() > 0.85
 
 
 def test_it_keeps_the_electrons():

@@ -57,6 +57,7 @@ class ExactWords:
 
 class ExactEnergy:
     reach = math.inf
+    affordable_tapes = math.inf
     uncertainty = 0.0
 
     def __init__(self, model: ErrorModel, words: Words, work: float, memory: int) -> None:

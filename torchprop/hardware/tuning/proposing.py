@@ -24,8 +24,10 @@ _SPRINGS = (0.1, 0.01, 0.001)
 _MOST_EVALUATIONS = 60
 _RECENT_STEPS = 5
 _MIN_RECENT_GAIN = 0.005
-# A truncated energy holds only near its tape. While the angles end at the edge of that, it is taped up to so often.
-_MOST_TAPES = 3
+# A truncated energy holds only near its tape, so it is taped again while the angles end at the edge of that. Each
+# spring gets its share of the tapes that the work affords, within these bounds. The most reach half a turn.
+_FEWEST_TAPES = 3
+_MOST_TAPES = 32
 # The device's gain may differ from the model's by this share.
 _DOUBT_OF_THE_GAIN = 0.2
 # If a move changes the electrons, the weight outside them costs so many times the stiffness, one after another.
@@ -101,8 +103,10 @@ class Retrainer:
         terms: list[tuple[float, EnergyResponse]] = [(1.0, self.energy)]
         if leak_price:
             terms.append((leak_price, self._leak))
+        affordable = min(each.affordable_tapes for _, each in terms) / len(_SPRINGS)
+        num_tapes = int(np.clip(affordable, _FEWEST_TAPES, _MOST_TAPES))
         for spring in _SPRINGS:
-            for _ in range(_MOST_TAPES):
+            for _ in range(num_tapes):
                 start = angles
                 angles = self._retrained(start, errors, terms, spring * self._words.stiffness)
                 if not np.isclose(np.abs(angles - start), min(each.reach for _, each in terms)).any():

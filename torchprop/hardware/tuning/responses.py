@@ -31,9 +31,14 @@ class WordResponse(Protocol):
 
 
 class EnergyResponse(Protocol):
-    """Without the observable's constant. An objective holds within `reach` radians of where it was made."""
+    """Without the observable's constant. An objective holds within `reach` radians of where it was made.
+
+    Attributes:
+        affordable_tapes: So many objectives can be made and minimised within its work.
+    """
 
     reach: float
+    affordable_tapes: float
     uncertainty: float
 
     def value(self, slots: np.ndarray) -> float: ...

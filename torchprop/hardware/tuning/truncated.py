@@ -12,7 +12,7 @@ from torchprop.circuit.angles import Angle
 from torchprop.circuit.circuit import Circuit
 from torchprop.circuit.gates import Operation
 from torchprop.circuit.noise import CHANNELS, channel_factors
-from torchprop.hardware.forecast.base import nearest_quarter_turns
+from torchprop.hardware.forecast.base import CALL_SECONDS, nearest_quarter_turns
 from torchprop.hardware.forecast.propagated import replay_seconds, rule_for_a_device
 from torchprop.hardware.tuning.errors import ErrorModel, is_slot
 from torchprop.hardware.words import Words
@@ -34,6 +34,9 @@ _GROWTH = 4
 # A retraining replays its tapes about so often, and a fit takes so many Jacobians.
 _REPLAYS = 300
 _JACOBIANS = 2
+# One tape is replayed about so often, and making it takes as long as so many fresh values.
+_REPLAYS_OF_A_TAPE = 30
+_VALUES_OF_A_TAPE = 2
 # So many words share a tape. Each needs a replay of all of it, and each tape has to prepare all steps.
 _WORDS_OF_A_TAPE = 12
 # Slopes below this change no fit.
@@ -73,6 +76,7 @@ class _Propagation:
         ladder = self.numeric.ladder(start, self.coefficients, rule_for_a_device(0.0), memory)
         ladder.descend(thresholds[:FEWEST_RUNGS]).descend(thresholds[FEWEST_RUNGS:], max_work=work / _VALUES)
         self._thresholds = ladder.thresholds
+        self.work_at = {each: reading.work for each, reading in zip(ladder.thresholds, ladder.readings, strict=True)}
         self.uncertainty = np.where(np.isnan(ladder.uncertainty), ladder.span, ladder.uncertainty)
 
     def _arguments(self, slots: np.ndarray) -> np.ndarray:
@@ -87,13 +91,13 @@ class _Propagation:
         rule = rule_for_a_device(threshold, _TAPE_RADIUS)
         return numeric.record(self._arguments(slots), self.coefficients, rule, self._memory)
 
-    def threshold_for(self, numeric: Model, slots: np.ndarray, seconds: float) -> float:
-        """The tightest at which a replay takes about so long, and which leaves the tapes room to grow."""
+    def threshold_for(self, numeric: Model, slots: np.ndarray, seconds: float) -> tuple[float, Recording]:
+        """With its tapes: the tightest at which a replay takes about so long, and which leaves them room to grow."""
         for threshold in self._thresholds[min(FEWEST_RUNGS, len(self._thresholds)) - 1 :]:
             recording = self.recorded(numeric, slots, threshold)
             if _GROWTH * replay_seconds(recording) > seconds or _GROWTH**3 * recording.nbytes > self._memory:
                 break
-        return threshold
+        return threshold, recording
 
     def replayed(self, recording: Recording, slots: np.ndarray, output: int) -> tuple[float, np.ndarray]:
         """An output, and its gradient by the slots."""
@@ -144,7 +148,7 @@ class TruncatedWords:
         regions = (each.split(np.arange(each.num_tags) // _WORDS_OF_A_TAPE) for each in whole.regions)
         self._parts = list(itertools.chain.from_iterable(regions))
         middle = whole.restricted([self._parts[len(self._parts) // 2]], whole.endings)
-        self._threshold = self._propagation.threshold_for(middle, model.calibrated, work / _JACOBIANS / len(letters))
+        self._threshold, _ = self._propagation.threshold_for(middle, model.calibrated, work / _JACOBIANS / len(letters))
 
     def values(self, slots: np.ndarray) -> np.ndarray:
         return self._propagation.values(slots)
@@ -166,7 +170,9 @@ class TruncatedEnergy:
     def __init__(self, model: ErrorModel, words: Words, work: float, memory: int) -> None:
         self._propagation = propagation = _Propagation(model, words, [range(len(words.letters))], work, memory)
         self.uncertainty = propagation.uncertainty.item()
-        self._threshold = propagation.threshold_for(propagation.numeric, model.calibrated, work / _REPLAYS)
+        self._threshold, recording = propagation.threshold_for(propagation.numeric, model.calibrated, work / _REPLAYS)
+        making = _VALUES_OF_A_TAPE * propagation.work_at[self._threshold]
+        self.affordable_tapes = work / (making + _REPLAYS_OF_A_TAPE * (replay_seconds(recording) + CALL_SECONDS))
 
     def value(self, slots: np.ndarray) -> float:
         return self._propagation.values(slots).item()
