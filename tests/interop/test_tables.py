@@ -118,3 +118,15 @@ def test_a_row_of_units_is_no_header(read, title, units):
     table = read(f"{title}id,a,b,c,label\n{units}\n" + lines("{k},{},{},{},{n}"))
     assert table.columns == ["a", "b", "c"]
     assert (table.features.tolist(), table.labels.tolist()) == (FEATURES.tolist(), LABELS.tolist())
+
+
+@pytest.mark.parametrize(("name", "label"), [("label", None), ("kind", "kind")])
+def test_years_as_a_unit_do_not_name_the_labels(read, name, label):
+    table = read(f"age,height,{name}\ny,cm,-\n5,110,0\n9,135,1\n", label=label)
+    assert table.columns == ["age", "height"] and table.labels.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("content", ["a,b,label\n0,1,2\n3,4,5\n", "id,a,b,kind\n0,1,2,cat\n1,3,4,dog\n"])
+def test_a_first_row_that_counts_up_is_kept_below_a_header(read, content):
+    table = read(content)
+    assert table.columns == ["a", "b"] and table.labels.tolist() == [0, 1]

@@ -139,9 +139,14 @@ def _from_text(text: str, label: Column | None, ignore: Sequence[Column]) -> Lab
 
 def _header_among(headings: list[list[str]], asked: list[Column | None]) -> list[str]:
     """A title may stand above it and a row of units below it. So it is the last of those with the most known names."""
-    known = {"y", *_LABEL_NAMES, *_INDEX_NAMES, *_NOTE_NAMES} - {""}
+    known = {*_LABEL_NAMES, *_INDEX_NAMES, *_NOTE_NAMES} - {""}
     known |= {column.casefold() for column in asked if isinstance(column, str)}
-    return max(reversed(headings), key=lambda cells: len(known.intersection(map(str.casefold, cells))), default=[])
+
+    def rank(cells: list[str]) -> tuple[int, bool]:
+        names = set(map(str.casefold, cells))
+        return len(known & names), "y" in names  # That letter counts least, since it may be the unit of years.
+
+    return max(reversed(headings), key=rank, default=[])
 
 
 def _table_of(text: str) -> _Table:
@@ -160,7 +165,7 @@ def _table_of(text: str) -> _Table:
     for (number, line), is_remark in zip(lines, is_comment, strict=True):
         if not rows:
             cells = _cells_of(line.replace("#", "", 1).lstrip(" ") if is_remark else line, delimiter)
-            if is_remark or _is_a_heading(cells, numeric):
+            if is_remark or _is_a_heading(cells, numeric, may_be_numbering=not headings):
                 if len(cells) == len(model) and sum(map(bool, cells)) > 1:
                     headings.append(cells)
                 continue
@@ -206,12 +211,12 @@ def _columns_of_cells(rows: dict[int, str], delimiter: str | None, width: int) -
     return list(np.array(table, object).T)
 
 
-def _is_a_heading(cells: list[str], numeric: list[int]) -> bool:
-    """It has words where the rows have numbers, or it numbers the columns as pandas does."""
+def _is_a_heading(cells: list[str], numeric: list[int], may_be_numbering: bool) -> bool:
+    """It has words where the rows have numbers, or it numbers the columns as pandas does for want of a header."""
     present = [cells[place] for place in numeric if place < len(cells) and cells[place]]
     numbers = [cell for cell in present if NUMBER_CELL.fullmatch(cell)]
     is_title = sum(map(bool, cells)) == 1 or (len(numbers) < len(present) and not NUMBER_CELL.fullmatch(cells[0]))
-    is_numbering = len(numbers) > 2 and numbers == [str(place) for place in range(len(numbers))]
+    is_numbering = may_be_numbering and len(numbers) > 2 and numbers == [str(place) for place in range(len(numbers))]
     has_gaps = any(cell.casefold() in _MISSING for cell in present)
     return (is_title and 2 * len(numbers) < max(len(numeric), 1) and not has_gaps) or not numbers or is_numbering
 
