@@ -266,6 +266,8 @@ def test_what_cannot_be_tuned_is_refused_before_any_shot(tmp_path):
             tune(result, device, shots=shots, checkpoint=tmp_path / "shots")
     with pytest.raises(TypeError, match="lies on a device"):
         tune(trained(4)[0], device, shots=10**5)
+    with pytest.raises(IsADirectoryError, match="must be a file"):
+        tune(chain(), device, shots=10**5, checkpoint=tmp_path)
     assert device.shots == 0 and not (tmp_path / "shots").exists()
     assert tune(chain(), device, shots=1500).tuning.shots == device.shots <= 1500
 
@@ -314,6 +316,15 @@ def test_a_job_whose_result_did_not_arrive_is_fetched_and_not_submitted_again(fa
     tuned, expected = (tune(placed, each, shots=10_000) for each in (device, unbroken))
     assert device.jobs == unbroken.jobs == 2 and device.shots == unbroken.shots
     assert tuned.tuning == expected.tuning and tuned.theta.equal(expected.theta)
+
+
+def test_it_goes_on_under_a_calibration_with_other_channels(tmp_path):
+    """A qubit whose T2 reaches twice its T1 has no dephasing of its own, so the model has one error fewer."""
+    first, later = (place(*trained(3), Hardware.uniform(3, t1=1e-4, t2=t2), retrain=False) for t2 in (1e-4, 2e-4))
+    device = HiddenDevice(first._native.hardware, 1, scale=2)
+    expected, tuned = (tune(each, device, shots=10_000, checkpoint=tmp_path / "shots") for each in (first, later))
+    assert device.shots == tuned.tuning.shots and tuned.tuning == expected.tuning and tuned.theta.equal(expected.theta)
+    assert tuned.noisy_uncertainty == pytest.approx(expected.noisy_uncertainty, rel=0.05)
 
 
 def test_the_stand_ins_of_the_benchmark_agree_with_aer():

@@ -92,6 +92,9 @@ class Journal:
         """The jobs that have not finished, each with the name that the service has for it, if any."""
         return dict(self._connection.execute("SELECT job, job_id FROM submitted ORDER BY job"))
 
+    def has_jobs(self) -> bool:
+        return bool(self.finished() or self.submitted())
+
     def paid_shots(self, before: float = math.inf) -> int:
         """Those that the finished jobs with lower numbers have really returned."""
         query = "SELECT TOTAL(shots) FROM outcomes WHERE job < ?"
@@ -173,6 +176,8 @@ def lock(path: Path) -> Iterator[None]:
     """Two calls that shared a journal would each submit its jobs. The second gets a BlockingIOError."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if path.is_dir():
+        raise IsADirectoryError(f"the checkpoint must be a file, and {path} is a folder")
     lock_file = path.with_name(f".{path.name}.lock")
     held = filelock.FileLock(lock_file)
     try:

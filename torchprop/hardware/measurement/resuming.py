@@ -69,7 +69,7 @@ def journal_for(
         try:
             yield journal
         except BaseException as error:
-            is_spent = not journal.finished() and not journal.submitted()
+            is_spent = not journal.has_jobs()
             if path is not None and not is_spent:
                 error.add_note(f"the jobs are kept in {path}; remove that file to give them up")
             raise

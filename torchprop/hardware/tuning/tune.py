@@ -126,10 +126,12 @@ class _Tuner:
         model = self._model
         retrainer = self._retrainer
         observed = self.survey.observed(rounds, shares.observing, self._response.uncertainty)
-        fitted = rounds.decided(lambda: fitted_errors(model, self._response, observed)._asdict())
-        errors = fitted["errors"]
+        fitted = fitted_errors(model, self._response, observed)
+        # A call that goes on does not use the journal's fit, since a new calibration may give the model other errors.
+        rounds.decided(fitted._asdict)
+        errors = fitted.errors
         letters, coefficients, _ = rounds.placed._words
-        accuracy = Accuracy.of(shares, fitted["misfit"], coefficients)
+        accuracy = Accuracy.of(shares, fitted.misfit, coefficients)
 
         def proposed(own: np.ndarray) -> dict[str, Any]:
             return retrainer.proposal(own, accuracy)._asdict()
