@@ -3,13 +3,14 @@
 import json
 import math
 import sys
+from unittest.mock import Mock
 
 import pytest
 from qiskit import qasm3, qpy
 from qiskit.quantum_info import SparsePauliOp
 
 from experiments.hidden_device import HiddenDevice
-from torchprop.cli import device_runs
+from torchprop.cli import device_runs, devices
 from torchprop.cli.simulated_device import SimulatedDevice
 from torchprop.hardware import Hardware, Measurement
 
@@ -101,6 +102,38 @@ def test_shots_stay_with_their_circuit_when_the_calibration_changes(command, own
     assert (other.folder / "device-circuit.qasm").read_text() != first
 
 
+def test_the_order_of_a_samplers_keys_changes_nothing(command, own_sampler):
+    line = f"{SMALL} hardware.precision=0.1"
+    measured = command(f"{line} {OWN}")["measurement"]
+    own_sampler.paid.clear()
+    assert command(" ".join([line, *reversed(OWN.split())]))["measurement"] == measured
+    assert own_sampler.paid == []
+
+
+def test_a_run_that_has_submitted_nothing_takes_the_new_calibration(command, own_sampler, tmp_path, capsys):
+    line = f"{SMALL.replace('uniform', 'file')} hardware.path=device.yaml {OWN} hardware.precision=0.1"
+    described = "{qubits: 4, edges: all, gates: [rz, sx, x, cz], readout_error: 0.01, "
+    described += "exceptions: [{qubit: %d, readout_error: 0.5}]}"
+    (tmp_path / "device.yaml").write_text(described % 0)
+    own_sampler.most_jobs = 0
+    with pytest.raises(SystemExit, match="connection was lost"):
+        command(line)
+    own_sampler.most_jobs = None
+    (tmp_path / "device.yaml").write_text(described % 1)
+    assert sorted(command(line)["hardware"]["layout"]) == [0, 2, 3]
+    assert "shots were paid" not in capsys.readouterr().out
+
+
+def test_a_finished_run_starts_afresh_once_its_sampler_is_edited(command, own_sampler, tmp_path):
+    line = f"{SMALL} {OWN} hardware.precision=0.1"
+    measured = command(line)["measurement"]
+    (tmp_path / "own_sampler.py").write_text(MODULE.replace("hardware, 1, scale", "hardware, 2, 5 * scale"))
+    del sys.modules["own_sampler"]
+    out = command(line)
+    assert out["measurement"] != measured and out["measurement"]["shots"] == sum(sys.modules["own_sampler"].paid)
+    assert list(tmp_path.glob("out/earlier/1/checkpoints/*/*/*/measurement-*.sqlite"))
+
+
 def test_an_edited_hamiltonian_gets_shots_of_its_own(command, own_sampler, tmp_path):
     model = "hamiltonian=file hamiltonian.path=h.txt"
     line = f"{SMALL.replace('qubits=3', model)} {OWN} hardware.tune=5000 hardware.precision=0.1"
@@ -119,15 +152,14 @@ def test_an_edited_hamiltonian_gets_shots_of_its_own(command, own_sampler, tmp_p
     assert len(list(tmp_path.glob("out/checkpoints/*/*/*/tuning-*.sqlite"))) == 2
 
 
-def test_an_edited_hamiltonian_is_compressed_and_measured_anew(command, own_sampler, tmp_path):
+def test_an_edited_hamiltonian_is_compressed_and_measured_anew(command, own_sampler, tmp_path, monkeypatch):
     """Only the circuit shows this edit, since the observable stays."""
     line = f"task=compress hamiltonian=file hamiltonian.path=h.txt hardware=uniform {OWN} hardware.precision=0.05"
     line += " task.observable=Z0 task.max_work=1"
     (tmp_path / "h.txt").write_text("0.1 Z0 Z1\n0.1 X0\n")
-    own_sampler.most_jobs = 0
-    with pytest.raises(SystemExit, match="connection was lost"):
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="disk is full"):
+        patch.setattr(devices, "_write_points", Mock(side_effect=OSError("the disk is full")))
         command(line)
-    own_sampler.most_jobs = None
     (tmp_path / "h.txt").write_text("0.1 Z0 Z1\n1.5 X0\n")
     for path in tmp_path.glob("out/checkpoints/*/*.*"):
         path.unlink()

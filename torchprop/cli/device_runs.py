@@ -60,7 +60,8 @@ class DeviceRun:
             requests["measurement"] = [self._precision, self._mitigate, None if self._mitigate else self._shots]
         self._idle_sampler = source.sampler_for(placed, None)  # It only shows its name and its limits.
         sampler = [source.identity, Service(self._idle_sampler).identity]
-        names = {stage: f"{stage}-{digest_of(sampler + request)}.sqlite" for stage, request in requests.items()}
+        digests = {stage: digest_of(sampler + request, sort_keys=True) for stage, request in requests.items()}
+        names = {stage: f"{stage}-{digest}.sqlite" for stage, digest in digests.items()}
         folder, self.placed = folder_and_circuit(run, placed, names.values())
         self._journals = {stage: folder / name for stage, name in names.items()}
 

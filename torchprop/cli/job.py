@@ -91,7 +91,8 @@ class _Job:
 
     def _note_modules(self) -> None:
         own = [option for option in self._settings.options.values() if not option.is_built_in]
-        if own:
+        hardware = self._settings.values.get("hardware") or {}
+        if own or hardware.get("sampler"):
             names = [getattr(option.function, "__module__", "") for option in own]
             self._folder.note_modules(self._user_folders, names)
 

@@ -10,6 +10,7 @@ import itertools
 import json
 import zipfile
 from collections.abc import Collection
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ from torchprop.cli.run import Run
 from torchprop.cli.settings import flattened
 from torchprop.hardware import Hardware, Placed
 from torchprop.hardware.device.native import Native
+from torchprop.hardware.measurement.journal import Journal
+from torchprop.hardware.measurement.resuming import has_content
 from torchprop.hardware.placement.laying_out import clean_forecast, noisy_forecast
 from torchprop.hardware.placement.placed import Kept
 from torchprop.hardware.placement.records import placed_from, record_of
@@ -46,7 +49,7 @@ def folder_and_circuit(run: Run, placed: Placed, journals: Collection[str]) -> t
     alike = [folder for folder, each in stored.items() if _has_the_same_words(each, placed)]
     same = [folder for folder in alike if _is_the_same_circuit(stored[folder]._native, placed._native)]
     own = [folder for folder in alike if (folder / mark).exists()]
-    paid = [folder for folder in stored if any((folder / name).exists() for name in journals)]
+    paid = [folder for folder in stored if any(_has_jobs(folder / name) for name in journals)]
     usable = [folder for folder in own + same if folder in paid] + same
     if usable:
         folder = usable[0]
@@ -64,6 +67,14 @@ def folder_and_circuit(run: Run, placed: Placed, journals: Collection[str]) -> t
         _write(folder / _FILE, placed)
     (folder / mark).touch()
     return folder, placed
+
+
+def _has_jobs(journal: Path) -> bool:
+    """A sampler that has refused the first job leaves a journal without any."""
+    if not has_content(journal):
+        return False
+    with closing(Journal.opened(journal)) as opened:
+        return opened.has_jobs()
 
 
 def _unused_folder(root: Path) -> Path:
