@@ -55,7 +55,7 @@ def true_energy(out, stem, device=None):
 def test_it_tunes_and_measures_and_goes_on_after_a_failure(command, own_sampler, capsys):
     line = f"{SMALL} {OWN} hardware.tune=2e4 hardware.precision=0.02"
     own_sampler.most_jobs = 1
-    with pytest.raises(SystemExit, match="connection was lost"):
+    with pytest.raises(SystemExit, match=r"connection was lost \(0 of 1 jobs"):
         command(line)
     own_sampler.most_jobs = None
     out = command(line)

@@ -31,6 +31,7 @@ def read(tmp_path):
         (lines("{} {} {} {n}"), {"label": -1}),
         ("Class\ta\tb\tc\tRemarks\n" + lines("{n}\t{}\t{}\t{}\tchecked"), {}),
         ("Measured in 2024;;;\n\na;b;c;kind\n" + lines("{};{};{};{name}").replace(".", ",") + ";;;\n", {}),
+        ("a,b,ID,c,label\n" + lines("{},{},{k},{},{n}"), {}),
         (",0,1,2,target\n" + lines("{k},{},{},{},{n}.0"), {}),
         ("a,b,c,seen,ill,\n" + lines('{},{},{},"seen, twice",{n},'), {"label": "Ill", "ignore": ["seen"]}),
         (lambda file: np.savetxt(file, np.column_stack([FEATURES, LABELS]), header="a b c y"), {}),
@@ -38,7 +39,7 @@ def read(tmp_path):
         (lambda file: np.savez(file, FEATURES.reshape(3, 1, 3), LABELS), {}),
         (lambda file: np.savez_compressed(file, y=np.array(["b", "a", "B"]), X=FEATURES), {}),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_forms_of_one_table(read, content, options):
     table = read(content, **options)

@@ -11,7 +11,7 @@ WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
 def one_line(error: BaseException) -> str:
     lines = [line.strip() for line in str(error).partition("Config search path")[0].splitlines()]
-    lines += getattr(error, "__notes__", [])
+    lines += [f"({note})" for note in getattr(error, "__notes__", [])]
     text = " ".join(line for line in lines if line and not line.startswith(("object_type=", "reference_type=")))
     is_expected = isinstance(
         error, ValueError | TypeError | OSError | ImportError | MemoryError | hydra.errors.HydraException

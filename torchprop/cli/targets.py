@@ -45,7 +45,7 @@ def note_users_line(error: BaseException, folders: Sequence[Path]) -> None:
     places = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
     for file, line in reversed(places):
         if is_users_file(file, folders):
-            error.add_note(f"({os.path.basename(file)}, line {line})")
+            error.add_note(f"{os.path.basename(file)}, line {line}")
             return
 
 

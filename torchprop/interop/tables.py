@@ -42,7 +42,7 @@ class _Table(NamedTuple):
 def read_labelled(path: PathLike, label: Column | None = None, ignore: Sequence[Column] = ()) -> Labelled:
     """`label` is the column or the array of the labels. By default it is known by its name, or as the only text.
 
-    A column of row numbers, without a name or called id or index, is left out, as are notes and those in `ignore`.
+    Left out are a first column without a name or called index, any called id, notes, and those in `ignore`.
     """
     arrays = read_arrays(path)
     text = read_text(path) if arrays is None else ""
@@ -120,7 +120,9 @@ def _from_text(text: str, label: Column | None, ignore: Sequence[Column]) -> Lab
     headings, lines, columns = _table_of(text)
     names = _header_among(headings, [label, *ignore]) or [str(place) for place in range(len(columns))]
     left_out = {_place_of(column, names) for column in ignore}
-    left_out |= {place for place, name in enumerate(names) if name.casefold() in _INDEX_NAMES and place == 0}
+    left_out |= {place for place, name in enumerate(names) if name.casefold() == "id"}
+    if names[0].casefold() in _INDEX_NAMES:  # Further on, an index may be a measured one.
+        left_out.add(0)
     for place, (name, column) in enumerate(zip(names, columns, strict=True)):
         is_empty = column.dtype == object and not any(column)
         is_a_note = name.casefold() in _NOTE_NAMES and _is_text(column)

@@ -277,6 +277,17 @@ def test_the_bar_counts_a_miss_that_differs_between_the_paths_of_a_word():
     assert abs(found.energy) < 2.5 * found.standard_error < 0.08
 
 
+def test_paths_that_add_nothing_to_the_value_do_not_teach_its_miss():
+    """The value's only path starts on one qubit, so it has no miss. Most of the neighbours' start on all three."""
+    circuit = tp.Circuit(3)
+    circuit.cx(1, 0)
+    circuit.cx(1, 2)
+    circuit.rx(1.0, 1)
+    placed = place(circuit, [], tp.PauliSum([(1, "Z1")]), Hardware.uniform(3), retrain=False)
+    found = mitigated(placed, Excited(0.05), 0.005)
+    assert abs(found.energy - math.cos(1.0)) < 3 * found.standard_error < 0.04
+
+
 def test_a_gate_that_only_mitigation_needs_is_missed_before_any_job():
     class Device:
         backend = SimpleNamespace(name="lame", target=target_with(RZGate(Parameter("a")), XGate()))

@@ -17,9 +17,9 @@ from torchprop.hardware.measurement.means import Outcomes
 from torchprop.hardware.measurement.samplers import Service
 from torchprop.hardware.mitigation.design import Design
 from torchprop.hardware.mitigation.extrapolation import Extrapolation
-from torchprop.hardware.mitigation.neighbours import starts_of
-from torchprop.hardware.mitigation.offsets import offsets_of, spread_of_paths
+from torchprop.hardware.mitigation.offsets import offsets_of
 from torchprop.hardware.mitigation.skeleton import Skeleton
+from torchprop.hardware.mitigation.starts import Starts
 from torchprop.hardware.mitigation.training import learnt, reach
 from torchprop.hardware.mitigation.twirling import SET_SIZE
 from torchprop.hardware.words import Words
@@ -73,23 +73,29 @@ def estimate(design: Design, skeleton: Skeleton, words: Words, ran: Round, servi
     """Without the observable's constant."""
     coefficients = words.coefficients
     readings = _Readings(design, ran)
-    lesson = learnt(design.levels, design.neighbours, readings.dampings_of_neighbours())
+    measured = readings.dampings_of_neighbours()
+    starts = Starts(skeleton, words, design.neighbours, learnt(design.levels, design.neighbours, measured))
+    dampings = starts.gains_of_rows * measured
+    lesson = learnt(design.levels, design.neighbours, dampings)
     pooled = readings.pooled()
     decays = design.decays._replace(exponents=lesson.strength * design.decays.exponents)
     extrapolation = Extrapolation.fitted(design.levels, decays, *pooled)
     reaches = reach(design.decays.exponents.mean(1))
     common = (1 + lesson.miss * reaches).clip(np.finfo(float).eps)
-    extrapolated = (extrapolation.weights * pooled.means).sum(0)
+    corrected = starts.gains_of_words * extrapolation.weights
+    extrapolated = (corrected * pooled.means).sum(0)
     by_offsets = -coefficients * extrapolated / common**2
-    offsets = offsets_of(lesson, design.neighbours, readings.variances_of_neighbours(), by_offsets)
+    variances = starts.gains_of_rows**2 * readings.variances_of_neighbours()
+    offsets = offsets_of(lesson, design.neighbours, variances, by_offsets)
     excess = (common + offsets.of_words).clip(np.finfo(float).eps)
-    gains = extrapolation.weights / excess
+    gains = corrected / excess
     values = (gains * pooled.means).sum(0)
 
     weights = _weights_of_twirls(design, gains)
     terms = np.array([own @ means for own, means in zip(weights, readings.means, strict=False)])
     by_miss = -float(coefficients @ (values * reaches / excess))
-    weights += _weights_of_neighbours(design, by_miss * lesson.slopes + offsets.slopes)
+    by_dampings = by_miss * lesson.slopes + offsets.slopes
+    weights += _weights_of_neighbours(design, starts.gains_of_rows * by_dampings)
     signed = [own * signs for own, signs in zip(weights, readings.signs, strict=True)]
     linear = estimate_sum(design.plan.weighted(signed), ran, service)
     energy = float(terms.sum()) - linear.bias_of_correlations
@@ -99,9 +105,7 @@ def estimate(design: Design, skeleton: Skeleton, words: Words, ran: Round, servi
     misfits = extrapolation.misfits(values) / excess + _TRANSFER_ERROR * np.abs(values * (1 - common))
     misfit = float(np.abs(coefficients) @ misfits) ** 2 + by_miss**2 * lesson.unseen_variance
     misfit += offsets.unseen_variance + (_TRANSFER_ERROR * float(by_offsets @ offsets.of_words)) ** 2
-    spread = spread_of_paths(lesson, design.neighbours, starts_of(design.neighbours, skeleton, words.letters))
-    # Paths that cancel in a word's value do not cancel in its error, so their amplitudes count.
-    misfit += spread * float(np.square(coefficients * design.decays.amplitudes).sum())
+    misfit += starts.variance(values, (by_dampings * dampings).sum(0))
     variance = linear.variance + max(scatter - linear.variance_of_the_shots, 0.0) + misfit
     values = adding_up_to(energy, coefficients, values, (gains**2 * pooled.variances).sum(0))
     return linear._replace(value=energy, variance=variance, values=values)

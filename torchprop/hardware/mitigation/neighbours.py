@@ -82,7 +82,7 @@ def drawn_neighbours(
 def starts_of(neighbours: Neighbours, skeleton: Skeleton, letters: np.ndarray) -> np.ndarray:
     """For each row, the number of qubits on which its path meets the initial state."""
     slots = np.where(skeleton.previous < 0, 0, neighbours.slots)
-    no_noise = Rates(np.zeros(len(skeleton.slots)), np.zeros(len(skeleton.gates)))
+    no_noise = Rates.none_in(skeleton)
     paths = followed_back(skeleton, no_noise, letters[neighbours.words], _through(slots, neighbours.owners))
     return np.count_nonzero(paths.letters, axis=1)
 

@@ -1,8 +1,4 @@
-"""What one miss for all words leaves: an offset of each word, and a spread between the paths of a word.
-
-A qubit that starts in 1 is the usual cause. The readout's calibration takes it for a misreading, so a path comes out
-too large if its word has more letters at the end of the circuit than at the start, and too small if it has fewer.
-"""
+"""What one miss for all words leaves: an offset of each word, as where one qubit starts in 1 more often than others."""
 
 from __future__ import annotations
 
@@ -36,7 +32,8 @@ def offsets_of(lesson: Lesson, neighbours: Neighbours, variances: np.ndarray, by
     """`variances` are those of the dampings from their shots, and `by_offsets` the energy's slope for each word."""
     words = neighbours.words
     count = len(by_offsets)
-    _, parts = _weights_of_rows(lesson, neighbours)
+    trust = 1 / np.square(lesson.weights).sum(0)
+    parts = trust / np.bincount(words, trust)[words]  # Each row has this part in the mean of its word.
     offsets = np.bincount(words, parts * lesson.residuals, count)
     residuals = lesson.residuals - offsets[words]
     of_shots = (np.square(lesson.weights) * variances).sum(0)
@@ -53,31 +50,3 @@ def offsets_of(lesson: Lesson, neighbours: Neighbours, variances: np.ndarray, by
 
     slopes = share * by_misses * lesson.weights
     return Offsets(share * offsets, slopes, share**2 * variance, (1 - share) ** 2 * prior)
-
-
-def spread_of_paths(lesson: Lesson, neighbours: Neighbours, starts: np.ndarray) -> float:
-    """The variance of the miss between the paths of one word. Each row's path starts on so many qubits.
-
-    Only the part that follows `starts` is taken. The rest is mostly the scatter of each neighbour's single twirl,
-    which the circuit's many twirls do not have.
-    """
-    trust, parts = _weights_of_rows(lesson, neighbours)
-
-    def within_words(values: np.ndarray) -> np.ndarray:
-        return values - np.bincount(neighbours.words, parts * values)[neighbours.words]
-
-    extra = within_words(starts)
-    norm = float(trust @ np.square(extra))
-    if norm <= np.finfo(float).eps * trust.sum():  # All paths of each word start on equally many qubits.
-        return 0.0
-    misses = within_words(lesson.residuals)
-    by_misses = trust * extra / norm
-    slope = float(by_misses @ misses)
-    variance = neighbours.variance_of_a_sum(by_misses * (misses - slope * extra))
-    return max(slope**2 - variance, 0.0) * norm / float(trust @ (1 - parts))
-
-
-def _weights_of_rows(lesson: Lesson, neighbours: Neighbours) -> tuple[np.ndarray, np.ndarray]:
-    """Among all rows, and as parts of their word's mean."""
-    trust = 1 / np.square(lesson.weights).sum(0)
-    return trust, trust / np.bincount(neighbours.words, trust)[neighbours.words]

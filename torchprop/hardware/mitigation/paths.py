@@ -32,11 +32,14 @@ class Rates(NamedTuple):
     of_gates: np.ndarray
 
     @staticmethod
+    def none_in(skeleton: Skeleton) -> Rates:
+        return Rates(np.zeros(len(skeleton.slots)), np.zeros(len(skeleton.gates)))
+
+    @staticmethod
     def of(skeleton: Skeleton, scheduled: Native) -> Rates:
         """All noise is taken for depolarising. The gates of the last slots are calibrated with the readout."""
         hardware = scheduled.hardware
-        slots = np.zeros(len(skeleton.slots))
-        gates = np.zeros(len(skeleton.gates))
+        slots, gates = Rates.none_in(skeleton)
         ahead = [np.flatnonzero(skeleton.qubits == qubit).tolist()[::-1] for qubit in range(skeleton.num_qubits)]
         for name, qubits, angles, _ in scheduled.operations:
             sites = tuple(scheduled.layout[qubit] for qubit in qubits)
@@ -57,6 +60,10 @@ class Paths(NamedTuple):
     letters: np.ndarray  # They meet the initial state, and have the shape [paths, qubits].
     signs: np.ndarray
     exponents: np.ndarray
+
+    def are_diagonal(self) -> np.ndarray:
+        """Only those add to a value."""
+        return ~(self.letters & 1).any(1)
 
 
 def followed_back(skeleton: Skeleton, rates: Rates, letters: np.ndarray, turn: Turn) -> Paths:
@@ -87,6 +94,19 @@ def followed_back(skeleton: Skeleton, rates: Rates, letters: np.ndarray, turn: T
     return Paths(by_qubit.T, signs, exponents)
 
 
+def drawn_paths(skeleton: Skeleton, rates: Rates, letters: np.ndarray) -> Paths:
+    """Equally many for each word, one word after another."""
+    rng = np.random.default_rng(0)  # The shots that are told beforehand depend on these paths.
+    count = min(max(_PATHS_IN_ALL // len(letters), _FEWEST_PATHS), _MOST_PATHS)
+    chances = np.square(transfer_matrices(skeleton.slots)).cumsum(-1)
+
+    def turn(slot: int, rows: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, int]:
+        drawn = rng.random(len(rows))
+        return 1 + np.count_nonzero(drawn > chances[slot].T[1:3, after], axis=0), 1
+
+    return followed_back(skeleton, rates, np.repeat(letters, count, 0), turn)
+
+
 class Decays(NamedTuple):
     """Of the words.
 
@@ -100,14 +120,6 @@ class Decays(NamedTuple):
 
     @staticmethod
     def of(skeleton: Skeleton, rates: Rates, letters: np.ndarray) -> Decays:
-        rng = np.random.default_rng(0)  # The shots that are told beforehand depend on these paths.
-        count = min(max(_PATHS_IN_ALL // len(letters), _FEWEST_PATHS), _MOST_PATHS)
-        chances = np.square(transfer_matrices(skeleton.slots)).cumsum(-1)
-
-        def turn(slot: int, rows: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, int]:
-            drawn = rng.random(len(rows))
-            return 1 + np.count_nonzero(drawn > chances[slot].T[1:3, after], axis=0), 1
-
-        paths = followed_back(skeleton, rates, np.repeat(letters, count, 0), turn)
-        is_diagonal = ~(paths.letters & 1).any(1)
-        return Decays(paths.exponents.reshape(-1, count), np.sqrt(is_diagonal.reshape(-1, count).mean(1)))
+        paths = drawn_paths(skeleton, rates, letters)
+        shape = len(letters), -1
+        return Decays(paths.exponents.reshape(shape), np.sqrt(paths.are_diagonal().reshape(shape).mean(1)))

@@ -35,7 +35,7 @@ class Lesson(NamedTuple):
         unseen_variance: Of the part of the true miss that is too small for them to show.
         weights: They extrapolate the dampings of each row, and have the shape [levels, rows].
         trust: The weight of each row's miss in the fit.
-        residuals: What the fit leaves of each row's miss.
+        misses, residuals: Each row's miss, and what the fit leaves of it.
     """
 
     strength: float
@@ -45,6 +45,7 @@ class Lesson(NamedTuple):
     unseen_variance: float
     weights: np.ndarray
     trust: np.ndarray
+    misses: np.ndarray
     residuals: np.ndarray
 
 
@@ -72,7 +73,9 @@ def learnt(levels: np.ndarray, neighbours: Neighbours, dampings: np.ndarray) -> 
     share = prior / (prior + variance)
     slopes = share * trust * weights
     unseen_variance = (1 - share) ** 2 * prior
-    return Lesson(strength, share * miss, slopes, share**2 * variance, unseen_variance, weights, trust, residuals)
+    return Lesson(
+        strength, share * miss, slopes, share**2 * variance, unseen_variance, weights, trust, misses, residuals
+    )
 
 
 def _squared_residual(expected: np.ndarray, dampings: np.ndarray) -> float:

@@ -25,7 +25,7 @@ _MOST_EVALUATIONS = 60
 _RECENT_STEPS = 5
 _MIN_RECENT_GAIN = 0.005
 # A truncated energy holds only near its tape, so it is taped again while the angles end at the edge of that. Each
-# spring gets its share of the tapes that the work affords, within these bounds. The most reach half a turn.
+# retraining gets its share of the tapes that the work affords, within these bounds. The most reach half a turn.
 _FEWEST_TAPES = 3
 _MOST_TAPES = 32
 # The device's gain may differ from the model's by this share.
@@ -103,7 +103,8 @@ class Retrainer:
         terms: list[tuple[float, EnergyResponse]] = [(1.0, self.energy)]
         if leak_price:
             terms.append((leak_price, self._leak))
-        affordable = min(each.affordable_tapes for _, each in terms) / len(_SPRINGS)
+        num_prices = 1 if self._electrons is None else 1 + len(_LEAK_PRICES)
+        affordable = min(each.affordable_tapes for _, each in terms) / (num_prices * len(_SPRINGS))
         num_tapes = int(np.clip(affordable, _FEWEST_TAPES, _MOST_TAPES))
         for spring in _SPRINGS:
             for _ in range(num_tapes):

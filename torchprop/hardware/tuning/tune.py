@@ -127,7 +127,7 @@ class _Tuner:
         retrainer = self._retrainer
         observed = self.survey.observed(rounds, shares.observing, self._response.uncertainty)
         fitted = fitted_errors(model, self._response, observed)
-        # A call that goes on does not use the journal's fit, since a new calibration may give the model other errors.
+        # The journal's format has the fit, but it is not read back: a new calibration may give the model other errors.
         rounds.decided(fitted._asdict)
         errors = fitted.errors
         letters, coefficients, _ = rounds.placed._words
