@@ -61,7 +61,8 @@ def molecule(run: Run, **settings: Any) -> FermionHamiltonian:
         kinds = {name: torch.int64 if name == "electrons" else torch.float64 for name in fields}
         tensors = {name: torch.tensor(value, dtype=kinds[name], device="cpu") for name, value in fields.items()}
         write_tensors(path, tensors)
-    saved: Any = load_file(path)
+    with torch.device("cpu"):  # Older releases of safetensors read onto the default device.
+        saved: Any = load_file(path)
     return FermionHamiltonian(**saved, spin_order=settings["spin_order"], total_spin=total_spin)
 
 

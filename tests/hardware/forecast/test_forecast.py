@@ -55,7 +55,8 @@ def test_any_gates_give_the_same_state_and_the_noise_of_propagation(gates, seed,
     device = Hardware.uniform(5, gates=gates, parallel=parallel, t1=5e-6, t2=4e-6)
     placed = place(circuit, [], hamiltonian, device, retrain=False)
     native = placed.to_pub()[0]
-    assert aer.energy(None, *placed.to_pub()) == pytest.approx(clean(circuit, torch.zeros(0), hamiltonian), abs=1e-7)
+    expected = clean(circuit, torch.zeros(0, dtype=torch.float64), hamiltonian)
+    assert aer.energy(None, *placed.to_pub()) == pytest.approx(expected, abs=1e-9)
     assert set(native.count_ops()) <= {*gates, "delay"}
     assert all(0 < each.params[0] <= math.pi / 2 + 1e-12 for each in native.data if each.name in ("rzz", "rxx"))
     noisy = tp.Circuit(len(placed.layout))._with_operations(noisy_operations(placed._native))

@@ -75,8 +75,9 @@ class Checkpoint:
     def _contents(self) -> tuple[dict[str, str], dict[str, Tensor]]:
         from safetensors import SafetensorError, safe_open
 
-        with reading(self.path, SafetensorError), safe_open(self.path, "pt") as file:
-            state = {name: file.get_tensor(name).cpu().clone() for name in file.keys()}  # noqa: SIM118
+        # Older releases of safetensors read onto the default device, which may have no float64.
+        with reading(self.path, SafetensorError), safe_open(self.path, "pt") as file, torch.device("cpu"):
+            state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
             return file.metadata() or {}, state
 
     def _start_of_version_1(self, metadata: dict[str, str], state: dict[str, Tensor]) -> Tensor | None:
