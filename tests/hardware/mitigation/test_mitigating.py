@@ -233,7 +233,7 @@ def test_noise_that_extrapolation_alone_gets_wrong(survival):
     circuit.rxx(0.3, 0, 1)
     hardware = Hardware.uniform(2, two_qubit_error=0.02, readout_error=0)
     placed = place(circuit, [], tp.PauliSum([(1, "Z0")]), hardware, retrain=False)
-    found = mitigated(placed, Depolarising(survival), 0.004)
+    found = mitigated(placed, Depolarising(survival), 0.002)
     assert abs(found.energy - placed.energy) < min(3 * found.standard_error, 0.015)
 
 
