@@ -302,10 +302,12 @@ def test_a_gate_that_only_mitigation_needs_is_missed_before_any_job():
         mitigated(placed, Device(), 0.05)
 
 
-def test_where_nothing_is_left_the_bar_is_the_whole_range():
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_where_nothing_is_left_the_bar_is_the_whole_range(seed):
     placed = pair_on(Hardware.uniform(2))
     with pytest.warns(UserWarning, match="too little to mitigate"):
-        found = mitigated(placed, Depolarising(lambda gates, _: 0.0 if gates else 1.0), 0.05)
+        found = mitigated(placed, Depolarising(lambda gates, _: 0.0 if gates else 1.0), 0.05, seed=seed)
     assert found.energy == found.raw_energy and found.standard_error >= 2.2
 
 

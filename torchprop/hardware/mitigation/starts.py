@@ -20,6 +20,8 @@ from torchprop.hardware.words import Words
 
 # The paths of a trained circuit add up, and so their mean start may be off by this share of its spread in all words.
 _COMMON_ERROR = 0.5
+# No more than this share is given back. A larger one is scatter, where the noise has left nothing of the neighbours.
+_MOST_LOSS = 0.5
 
 
 class _Loss(NamedTuple):
@@ -49,8 +51,9 @@ class Starts:
         self._square = max(max(loss.share, 0.0) ** 2 - loss.variance, 0.0)
         taken = self._square / loss.share**2 if self._square else 0.0
         self._variance_of_the_loss = taken * loss.variance
-        self.gains_of_rows = np.exp(taken * loss.share * self._excess_of_rows)
-        self.gains_of_words = np.exp(taken * loss.share * self._excess_of_words)
+        share = min(taken * loss.share, _MOST_LOSS)
+        self.gains_of_rows = np.exp(share * self._excess_of_rows)
+        self.gains_of_words = np.exp(share * self._excess_of_words)
 
     def variance(self, values: np.ndarray, by_gains: np.ndarray) -> float:
         """Of the energy, for these mitigated `values`. `by_gains` is its slope by the logarithm of each row's gain."""
