@@ -20,6 +20,12 @@ IsingYY IsingZZ IsingXY PSWAP SingleExcitation SingleExcitationPlus SingleExcita
 DoubleExcitation OrbitalRotation FermionicSWAP QubitCarry QubitSum""".split()  # noqa: SIM905
 
 
+@pytest.fixture(autouse=True)
+def reseeded():
+    """A test's numbers must not depend on which tests its process has run before."""
+    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
+
+
 def check(body, *args, device="default.qubit"):
     @qml.qnode(qml.device(device, wires=WIRES))
     def node(weights, x):

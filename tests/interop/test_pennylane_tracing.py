@@ -21,6 +21,12 @@ OBSERVABLE = qml.dot(
 )
 
 
+@pytest.fixture(autouse=True)
+def reseeded():
+    """A test's numbers must not depend on which tests its process has run before."""
+    RNG.bit_generator.state = np.random.default_rng(2).bit_generator.state
+
+
 def node_of(body, prepared=True):
     def function(w):
         for wire in range(4 * prepared):

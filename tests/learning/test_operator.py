@@ -110,6 +110,7 @@ def test_it_is_a_module_like_the_others(options, tmp_path):
     assert call(*arguments).shape == (2, 2, len(operator.words))
     assert torch.autograd.gradcheck(call, arguments, fast_mode=True, check_forward_ad=True)
     operator.save(tmp_path / "operator")
+    torch.compiler.reset()
     compiled = torch.compile(operator, fullgraph=True, backend="aot_eager")
     for other in (tp.load(tmp_path / "operator"), pickle.loads(pickle.dumps(operator)), compiled):
         assert other.words == operator.words

@@ -144,6 +144,7 @@ def test_it_is_a_module_like_the_others(tmp_path):
     module = tp.expectation(circuit, observables, method="commuting")
     inputs = doubles([[0.2], [0.9]])
     module.save(tmp_path / "module")
+    torch.compiler.reset()
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     for other in (tp.load(tmp_path / "module"), pickle.loads(pickle.dumps(module)), compiled, torch.vmap(module)):
         torch.testing.assert_close(other(inputs), module(inputs))

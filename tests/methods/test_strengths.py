@@ -46,6 +46,7 @@ def test_a_saved_module_still_refuses(tmp_path):
     ids=["vmap", "compile"],
 )
 def test_where_nothing_can_be_raised_the_sample_is_nan(transform):
+    torch.compiler.reset()
     values = transform(tp.propagate(noisy("depolarize"), z(0)))(doubles([[0.1], [0.7]]))
     assert values[0].item() == pytest.approx(-0.8)
     assert values[1].isnan()

@@ -28,6 +28,12 @@ from torchprop.plugins import propagator
 RANDOM = np.random.default_rng(0)
 
 
+@pytest.fixture(autouse=True)
+def reseeded():
+    """A test's numbers must not depend on which tests its process has run before."""
+    RANDOM.bit_generator.state = np.random.default_rng(0).bit_generator.state
+
+
 def ansatz(num_qubits=3):
     return library.efficient_su2(num_qubits, reps=1)
 
