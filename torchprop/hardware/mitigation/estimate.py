@@ -105,7 +105,7 @@ def estimate(design: Design, skeleton: Skeleton, words: Words, ran: Round, servi
     misfits = extrapolation.misfits(values) / excess + _TRANSFER_ERROR * np.abs(values * (1 - common))
     misfit = float(np.abs(coefficients) @ misfits) ** 2 + by_miss**2 * lesson.unseen_variance
     misfit += offsets.unseen_variance + (_TRANSFER_ERROR * float(by_offsets @ offsets.of_words)) ** 2
-    misfit += starts.variance(values, (by_dampings * dampings).sum(0))
+    misfit += starts.variance(values, decays, (by_dampings * dampings).sum(0))
     variance = linear.variance + max(scatter - linear.variance_of_the_shots, 0.0) + misfit
     values = adding_up_to(energy, coefficients, values, (gains**2 * pooled.variances).sum(0))
     return linear._replace(value=energy, variance=variance, values=values)

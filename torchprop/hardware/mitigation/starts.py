@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchprop.hardware.mitigation.neighbours import Neighbours, starts_of
-from torchprop.hardware.mitigation.paths import Rates, drawn_paths
+from torchprop.hardware.mitigation.paths import Decays, Rates, drawn_paths
 from torchprop.hardware.mitigation.skeleton import Skeleton
 from torchprop.hardware.mitigation.training import Lesson
 from torchprop.hardware.words import Words
@@ -42,7 +42,7 @@ class Starts:
         self._coefficients = words.coefficients
         lengths = np.count_nonzero(words.letters, axis=1)
         starts = starts_of(neighbours, skeleton, words.letters)
-        means, self._spreads, self._amplitudes = _starts_of_the_values(skeleton, words.letters)
+        means, self._spreads = _starts_of_the_values(skeleton, words.letters)
         self._excess_of_rows = starts - lengths[neighbours.words]
         self._excess_of_words = means - lengths
 
@@ -55,12 +55,12 @@ class Starts:
         self.gains_of_rows = np.exp(share * self._excess_of_rows)
         self.gains_of_words = np.exp(share * self._excess_of_words)
 
-    def variance(self, values: np.ndarray, by_gains: np.ndarray) -> float:
+    def variance(self, values: np.ndarray, decays: Decays, by_gains: np.ndarray) -> float:
         """Of the energy, for these mitigated `values`. `by_gains` is its slope by the logarithm of each row's gain."""
         terms = self._coefficients * values
         by_loss = terms @ self._excess_of_words + by_gains @ self._excess_of_rows
         # Paths that cancel in a word's value do not cancel in its error, so their amplitudes count.
-        of_signs = np.square(self._coefficients * self._amplitudes * self._spreads).sum()
+        of_signs = np.square(self._coefficients * decays.amplitudes * self._spreads).sum()
         in_common = np.square(_COMMON_ERROR * np.abs(terms) @ self._spreads)
         return float(self._variance_of_the_loss * by_loss**2 + self._square * (of_signs + in_common))
 
@@ -81,8 +81,8 @@ def _fitted_loss(lesson: Lesson, neighbours: Neighbours, starts: np.ndarray, len
     return _Loss(share, neighbours.variance_of_a_sum(slopes * (misses + share * own)))
 
 
-def _starts_of_the_values(skeleton: Skeleton, letters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of the paths that add to each word: the mean and the spread of their starts, and their `Decays.amplitudes`."""
+def _starts_of_the_values(skeleton: Skeleton, letters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the paths that add to each word: the mean and the spread of their starts."""
     paths = drawn_paths(skeleton, Rates.none_in(skeleton), letters)
     starts = np.count_nonzero(paths.letters, axis=1).reshape(len(letters), -1)
     is_diagonal = paths.are_diagonal().reshape(starts.shape)
@@ -91,4 +91,4 @@ def _starts_of_the_values(skeleton: Skeleton, letters: np.ndarray) -> tuple[np.n
     weights = is_diagonal + chances / chances.sum(1, keepdims=True)
     means = np.average(starts, axis=1, weights=weights)
     variances = np.average(np.square(starts - means[:, None]), axis=1, weights=weights)
-    return means, np.sqrt(variances), np.sqrt(is_diagonal.mean(1))
+    return means, np.sqrt(variances)
